@@ -1,0 +1,67 @@
+"""Fixtures shared by the end-to-end tests."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from harness import Argument, Server, logdisk
+
+
+@pytest.fixture
+def folder() -> Iterator[Path]:
+    """An empty folder on a real disk (for O_DIRECT), with a path short enough for Unix sockets."""
+    path = Path(tempfile.mkdtemp(prefix="ld-", dir="/var/tmp"))
+    yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture
+def image(folder: Path) -> Path:
+    """A new 64 MiB image."""
+    path = folder / "disk.img"
+    logdisk("create", path, "--size", "64M")
+    return path
+
+
+@pytest.fixture
+def serve(folder: Path) -> Iterator[Callable[..., Server]]:
+    """Starts a Server with the given arguments. Each is ended before the folder is removed."""
+    servers: list[Server] = []
+
+    def start(image: Path, *args: Argument, **options: Any) -> Server:
+        servers.append(Server(image, *args, **options))
+        return servers[-1].start()
+
+    yield start
+    for server in servers:
+        server.kill()
+        print(server.log(), end="")  # pytest shows this only for a failed test
+
+
+@pytest.fixture
+def server(serve: Callable[..., Server], image: Path) -> Server:
+    """`logdisk serve` on a new 64 MiB image."""
+    return serve(image)
+
+
+def _fail_if_skipped(report: Any) -> None:
+    """In CI a skip would pass for a success."""
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome = "failed"
+        report.longrepr = f"skipping is not allowed when CI=true: {report.longrepr}"
+        vars(report).pop("wasxfail", None)
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_runtest_makereport() -> Any:
+    _fail_if_skipped((yield).get_result())
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_make_collect_report() -> Any:
+    _fail_if_skipped((yield).get_result())
