@@ -9,13 +9,14 @@ from typing import Any
 
 import pytest
 
+from client import Client
 from harness import Argument, Server, logdisk
 
 
 @pytest.fixture
 def folder() -> Iterator[Path]:
     """An empty folder on a real disk (for O_DIRECT), with a path short enough for Unix sockets."""
-    path = Path(tempfile.mkdtemp(prefix="ld-", dir="/var/tmp"))
+    path = Path(tempfile.mkdtemp(prefix="ld-", dir=os.environ.get("LOGDISK_TEST_FOLDER", "/var/tmp")))
     yield path
     shutil.rmtree(path)
 
@@ -47,6 +48,16 @@ def serve(folder: Path) -> Iterator[Callable[..., Server]]:
 def server(serve: Callable[..., Server], image: Path) -> Server:
     """`logdisk serve` on a new 64 MiB image."""
     return serve(image)
+
+
+@pytest.fixture
+def client(folder: Path, serve: Callable[..., Server]) -> Iterator[Client]:
+    """The client scripts. The test fails if it leaves anything attached."""
+    scripts = Client(folder)
+    yield scripts
+    leftovers = scripts.leftovers()
+    scripts.release_all()
+    assert not leftovers
 
 
 def _fail_if_skipped(report: Any) -> None:
