@@ -1,0 +1,147 @@
+# shellcheck shell=bash
+# Undo an attachment from the top down: file system, device, helpers, record. Each step asks the system
+# what is really there, so the same code undoes a finished attachment, half of one, and one whose server
+# has gone. A step that cannot be done safely dies and keeps the record, for another try.
+# This runs in an exit trap, where a bare `return` gives the status from before the trap.
+source "${BASH_SOURCE[0]%/*}/record.sh"
+
+# file_says FILE LINE: false also when the file has just vanished.
+file_says() {
+    local line
+    { IFS= read -r line <"$1"; } 2>/dev/null && [[ $line == "$2" ]]
+}
+
+# Print the recorded device if it is still this attachment's. The kernel hands out freed ones again.
+held_device() {
+    local owner file
+    if [[ -f $record/nbd-client.process ]]; then
+        # An interrupted nbd-client may have got a device that was never recorded. The kernel knows it by its pid.
+        owner=$(recall nbd-owner)
+        [[ $owner ]] || owner=$(process_id nbd-client)
+        file=$(recall device)
+        file=${file#/dev/}
+        for file in /sys/block/${file:-nbd*}/pid; do
+            if file_says "$file" "$owner"; then
+                file=${file%/pid}
+                echo "/dev/${file##*/}"
+            fi
+        done
+    elif [[ -f $record/loop ]]; then
+        for file in /sys/block/loop*/loop/backing_file; do
+            if file_says "$file" "$record/fuse/disk"; then
+                file=${file%/loop/backing_file}
+                echo "/dev/${file##*/}"
+            fi
+        done
+    else
+        recall device # nbdfuse's file is inside the record, so nobody else can have it
+    fi
+}
+
+device_released() {
+    [[ -z $(held_device) ]]
+}
+
+# Print what is mounted on a folder, the topmost last.
+mount_sources() {
+    findmnt --noheadings --list --nofsroot --nocanonicalize --output SOURCE --mountpoint "$1" || true
+}
+
+# Print what uses a device or its partitions: mount points, swap, or devices stacked on it.
+device_users() {
+    local holder
+    if [[ -b $1 ]]; then
+        lsblk --noheadings --list --output MOUNTPOINT "$1"
+        for holder in /sys/class/block/"${1##*/}"/{,*/}holders/*; do
+            [[ ! -e $holder ]] || echo "/dev/${holder##*/}"
+        done
+    else
+        findmnt --noheadings --list --output TARGET --source "$1" || true
+    fi
+}
+
+refuse_if_used() {
+    local users
+    users=$(device_users "$1")
+    read -rd '' users <<<"$users" || true
+    [[ -z $users ]] || die "$1 is in use by ${users//$'\n'/, }; unmount or close that first"
+}
+
+block_readable() {
+    dd if="$1" of=/dev/null iflag=direct bs=4096 skip="$2" count=1 2>/dev/null
+}
+
+# When a server dies, the nbd driver fails new requests at once but leaves those in flight to time out,
+# and an unmount would wait for them. Disconnecting fails them now. Two blocks are tried, because one
+# may merely be damaged.
+disconnect_if_dead() {
+    local device=$1
+    [[ $device == /dev/nbd* && ! -f $record/disconnected ]] || return 0
+    block_readable "$device" 0 && return 0
+    block_readable "$device" $(($(<"/sys/block/${device#/dev/}/size") / 8 - 1)) && return 0
+    warn_of_loss
+    nbd-client -d "$device" >/dev/null
+    remember disconnected yes
+}
+
+warn_of_loss() {
+    say "warning: the server is gone or failing; writes not yet flushed may be lost"
+}
+
+unmount_file_system() {
+    local device=$1 folder sources
+    folder=$(recall mountpoint)
+    [[ $folder ]] || return 0
+    sources=$(mount_sources "$folder")
+    [[ $'\n'$sources$'\n' == *$'\n'"$device"$'\n'* ]] || return 0
+    [[ ${sources##*$'\n'} == "$device" ]] || die "something else is mounted over $folder; unmount that first"
+    local command=(umount --no-canonicalize)
+    [[ -b $device ]] || command=(fusermount3 -u)
+    # Programs whose requests have just failed need a moment to close their files.
+    [[ -f $record/disconnected ]] && poll 3 "${command[@]}" "$folder" 2>/dev/null && return 0
+    "${command[@]}" "$folder" || die "$folder stays mounted; close what uses it (see 'fuser -vm') and try again"
+}
+
+disconnect_device() {
+    local device=$1
+    refuse_if_used "$device"
+    if [[ ! -f $record/disconnected ]]; then
+        sync -- "$device" 2>/dev/null || warn_of_loss
+        case $device in
+            /dev/nbd*) nbd-client -d "$device" >/dev/null ;;
+            /dev/loop*) losetup --detach "$device" ;;
+            *) return 0 ;;
+        esac
+    fi
+    poll 30 device_released || die "$device is still open in some program; close it and try again"
+}
+
+stop_nbdfuse() {
+    if [[ -f $record/nbdfuse.process && $(mount_sources "$record/fuse") ]]; then
+        # The loop driver lets go of the file a moment after it lets go of the device.
+        poll 5 fusermount3 -q -u "$record/fuse" ||
+            die "$record/fuse/disk is still open in some program; close it and try again"
+    fi
+    kill_process nbdfuse
+}
+
+release_record() {
+    local device
+    # Helpers that are still starting are stopped first, or they could attach or mount behind our back.
+    kill_process nbdinfo
+    kill_process nbd-client
+    [[ -f $record/device ]] || kill_process nbdfuse
+    [[ -f $record/mounted ]] || kill_process fuse2fs
+
+    device=$(held_device)
+    if [[ $device ]]; then
+        disconnect_if_dead "$device"
+        unmount_file_system "$device"
+        # fuse2fs writes its last changes after the unmount.
+        poll 120 process_ended fuse2fs || die "fuse2fs is still writing; try again later"
+        disconnect_device "$device"
+    fi
+    stop_nbdfuse
+    kill_process nbdkit
+    rm --recursive --force --one-file-system -- "$record"
+}

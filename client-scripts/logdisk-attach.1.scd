@@ -1,0 +1,84 @@
+logdisk-attach(1)
+
+# NAME
+
+logdisk-attach - attach an NBD export as a device
+
+# SYNOPSIS
+
+*logdisk-attach* [_OPTION_]... _URI_
+
+# DESCRIPTION
+
+Attaches the export, waits until it is usable, prints the device on standard
+output, and says on standard error which method it used. *logdisk-detach*(1)
+undoes it. A failure or an interruption leaves nothing attached.
+
+The device has 4 KiB sectors. It uses four connections, or one if the server
+allows no more or the export is a past time. A read-only export gives a
+read-only device.
+
+A writable export that this user has already attached is refused, because two
+caches over one disk corrupt it. Attachments by other users, on other machines
+or under another host name are not seen.
+
+# OPTIONS
+
+*--method* _METHOD_
+	*nbd* is the kernel's driver, loaded if need be. *loop* is *nbdfuse*(1)
+	under a loop device. Both need root. *fuse* is nbdfuse alone, and the
+	device is a file. *auto*, the default, is the first of these that this
+	machine and user have.
+
+*--overlay*
+	Send writes to a throwaway overlay in *$TMPDIR* (default /var/tmp), not to
+	the server. This lets a journal be replayed, or a repair be tried, on a
+	snapshot. The export must not change meanwhile.
+
+*--wait* _SECONDS_
+	Keep trying this long to reach the server. The default is to try once.
+
+*-h*, *--help*
+	Show a summary.
+
+# URIS
+
+*nbd://*_HOST_[*:*_PORT_][*/*_EXPORT_]
+	TCP. The default port is 10809. An IPv6 address goes in brackets.
+
+*nbd+unix:///*[_EXPORT_]*?socket=*_PATH_
+	A Unix socket.
+
+*nbds://*_USER_*@*_HOST_[*:*_PORT_]*/*[_EXPORT_]*?tls-psk-file=*_FILE_
+	TLS with a pre-shared key. *nbd-client*(8) has none, so the *nbd* method
+	goes through a private *nbdkit*(1) relay.
+
+*nbds://*_HOST_[*:*_PORT_]*/*[_EXPORT_]*?tls-certificates=*_DIR_
+	TLS with ca-cert.pem, client-cert.pem and client-key.pem from _DIR_.
+
+*nbds+unix* is TLS over a Unix socket. Without _EXPORT_, the URI means the live
+disk. Paths may be relative. Spaces and accents may be typed as they are; write
+%, & and ? in a name as %25, %26 and %3F.
+
+# ENVIRONMENT
+
+*LOGDISK_CLIENT_STATE*
+	Where the client commands record what they have attached. The default is
+	/run/logdisk-client for root, and $XDG_RUNTIME_DIR/logdisk-client or
+	/tmp/logdisk-client-_UID_ for others.
+
+# EXIT STATUS
+
+0 on success, 1 on failure, 2 for a bad command line.
+
+# EXAMPLE
+
+```
+device=$(logdisk-attach nbd://localhost)
+e2fsck -f "$device"
+logdisk-detach "$device"
+```
+
+# SEE ALSO
+
+*logdisk*(1), *logdisk-detach*(1), *logdisk-mkfs*(1), *logdisk-mount*(1)

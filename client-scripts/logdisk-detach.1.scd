@@ -1,0 +1,31 @@
+logdisk-detach(1)
+
+# NAME
+
+logdisk-detach - undo logdisk-attach
+
+# SYNOPSIS
+
+*logdisk-detach* _DEVICE_
+
+# DESCRIPTION
+
+Flushes and detaches a device that *logdisk-attach*(1) printed, and ends the
+helper processes behind it. Run it as the user who attached the device.
+
+A device that is mounted, used as swap or under another device is refused. If
+the server is gone, the device is detached with a warning that unflushed writes
+may be lost.
+
+# OPTIONS
+
+*-h*, *--help*
+	Show a summary.
+
+# EXIT STATUS
+
+0 on success, 1 on failure, 2 for a bad command line.
+
+# SEE ALSO
+
+*logdisk-attach*(1), *logdisk-umount*(1)

@@ -1,0 +1,61 @@
+logdisk-mount(1)
+
+# NAME
+
+logdisk-mount - mount the file system on an NBD export
+
+# SYNOPSIS
+
+*logdisk-mount* [_OPTION_]... _URI_ _DIR_
+
+# DESCRIPTION
+
+Attaches the export as *logdisk-attach*(1) does, mounts it on the existing
+folder _DIR_, and says which method it used. *logdisk-umount*(1) undoes both. A
+failure or an interruption leaves nothing attached.
+
+ext4, XFS and Btrfs are mounted with *discard,noatime*, so that deleted files
+give their space back to the server.
+
+Without root, the file system must be ext4 and _DIR_ must be empty. It is checked
+with *e2fsck -p* and mounted by *fuse2fs*(1), which keeps no journal: a crash
+while it is mounted can damage the file system.
+
+# SNAPSHOTS AND PAST TIMES
+
+A read-only export, such as a snapshot or *@-10m*, is mounted read-only and can
+stand beside the live mount. Its journal is replayed, and its UUID made
+harmless, in a throwaway overlay. Nothing is written to the server.
+
+# OPTIONS
+
+*-o*, *--options* _LIST_
+	Mount options, added after the bundled ones and so overriding them. May be
+	repeated.
+
+*--method* _METHOD_
+	*auto* (the default), *nbd*, *loop* or *fuse*; see *logdisk-attach*(1).
+
+*--wait* _SECONDS_
+	Keep trying this long to reach the server. The default is to try once.
+
+*-h*, *--help*
+	Show a summary.
+
+# EXIT STATUS
+
+0 on success, 1 on failure, 2 for a bad command line.
+
+# EXAMPLES
+
+Mount the live disk:
+
+	logdisk-mount nbd://localhost /mnt/data
+
+Mount it as it was ten minutes ago:
+
+	logdisk-mount nbd://localhost/@-10m /mnt/before
+
+# SEE ALSO
+
+*logdisk*(1), *logdisk-attach*(1), *logdisk-mkfs*(1), *logdisk-umount*(1)

@@ -1,0 +1,35 @@
+logdisk-umount(1)
+
+# NAME
+
+logdisk-umount - undo logdisk-mount
+
+# SYNOPSIS
+
+*logdisk-umount* _DIR_
+
+# DESCRIPTION
+
+Unmounts _DIR_, flushes and detaches its device, and ends the helper processes
+behind it, in that order. Run it as the user who mounted _DIR_. It also finishes
+the job after a plain *umount*(8).
+
+A busy file system stays mounted and attached; close what uses it and run the
+command again.
+
+If the server is gone, everything is still undone, with a warning that unflushed
+writes may be lost. A mount does not survive its server's restart: unmount it
+and mount it again.
+
+# OPTIONS
+
+*-h*, *--help*
+	Show a summary.
+
+# EXIT STATUS
+
+0 on success, 1 on failure, 2 for a bad command line.
+
+# SEE ALSO
+
+*logdisk-detach*(1), *logdisk-mount*(1)
