@@ -1,0 +1,43 @@
+# shellcheck shell=bash
+# Completion for logdisk and its client commands. Options and subcommands come from --help, so that
+# they cannot fall out of step.
+
+_logdisk_offer() {
+    mapfile -t COMPREPLY < <(compgen -W "$1" -- "$cur")
+}
+
+_logdisk_subcommands() {
+    "$@" --help 2>/dev/null | awk '/^[^ ]/ {listed = /^(Subc|C)ommands:/} listed && /^  [a-z]/ {print $1}'
+}
+
+_logdisk() {
+    # shellcheck disable=SC2034 # _init_completion sets them all
+    local cur prev words cword split
+    _init_completion -s || return
+    local command=("$1") subcommands word
+
+    if [[ ${1##*/} == logdisk ]]; then
+        subcommands=$(_logdisk_subcommands "$1")
+        for word in "${words[@]:1:cword-1}"; do
+            [[ $'\n'$subcommands$'\n' == *$'\n'"$word"$'\n'* ]] || break
+            command+=("$word")
+            subcommands=$(_logdisk_subcommands "${command[@]}")
+        done
+    fi
+
+    if [[ $prev == --method ]]; then
+        _logdisk_offer 'auto nbd loop fuse'
+    elif [[ $prev == --type || $prev == -t ]]; then
+        _logdisk_offer 'ext4 xfs btrfs'
+    elif [[ $cur == -* ]]; then
+        _logdisk_offer "$("${command[@]}" --help 2>/dev/null | grep -E '^ +-' | grep -oE -- '--[a-z][a-z-]*')"
+    elif [[ ${subcommands-} ]]; then
+        _logdisk_offer "$subcommands"
+    elif [[ ${1##*/} == logdisk-*mount ]]; then
+        _filedir -d
+    else
+        _filedir
+    fi
+}
+
+complete -F _logdisk logdisk logdisk-attach logdisk-detach logdisk-mkfs logdisk-mount logdisk-umount
