@@ -1,0 +1,42 @@
+// A block in memory, aligned for direct I/O, and its checksum.
+#pragma once
+
+#include <array>
+#include <memory>
+#include <span>
+#include <type_traits>
+
+#include "engine/types.h"
+
+namespace logdisk {
+
+struct alignas(kBlockBytes) Block {
+  std::array<std::byte, kBlockBytes> bytes;
+
+  std::byte* data() { return bytes.data(); }
+  [[nodiscard]] const std::byte* data() const { return bytes.data(); }
+
+  // The block as one of the layouts in format.h.
+  template <class Layout>
+  Layout& as() {
+    static_assert(sizeof(Layout) <= kBlockBytes && std::is_trivially_copyable_v<Layout>);
+    return *reinterpret_cast<Layout*>(bytes.data());
+  }
+  template <class Layout>
+  [[nodiscard]] const Layout& as() const {
+    static_assert(sizeof(Layout) <= kBlockBytes && std::is_trivially_copyable_v<Layout>);
+    return *reinterpret_cast<const Layout*>(bytes.data());
+  }
+};
+
+// Consecutive blocks, not cleared, so that memory is touched only when it is used.
+using Blocks = std::unique_ptr<Block[]>;  // NOLINT(modernize-avoid-c-arrays)
+inline Blocks make_blocks(size_t count) { return Blocks(new Block[count]); }
+
+// CRC-32C. `seed` is the checksum of what came before, so zero gives the standard value.
+uint32_t crc32c(std::span<const std::byte> bytes, uint32_t seed = 0);
+
+inline uint32_t block_checksum(const std::byte* block) { return crc32c({block, kBlockBytes}); }
+bool is_zero_block(const std::byte* block);
+
+}  // namespace logdisk

@@ -1,0 +1,55 @@
+// When a checkpoint is worth writing, and when writers must wait for one. The engine's lock guards it.
+#pragma once
+
+#include <algorithm>
+
+#include "engine/page_tree.h"
+#include "engine/record.h"
+
+namespace logdisk {
+
+class CheckpointSchedule {
+ public:
+  CheckpointSchedule(const PageTree& pages, const LogLength& log) : pages_(pages), log_(log) {}
+
+  // `spare_blocks` is the store's room for garbage.
+  [[nodiscard]] bool due(uint64_t spare_blocks) const {
+    const LogLength tail = log_ - begun_;
+    if (tail.entries >= kMaxEntries || tail.read_cost >= kMaxReadCost || pages_.dirty_pages() >= max_dirty())
+      return true;
+    // The tail cannot be cleaned, so it must not take much of the room.
+    if (tail.client_blocks >= std::max(spare_blocks / 2, 4 * pages_.dirty_pages())) return true;
+    return tail.client_blocks + tail.moved_blocks >= std::max(kMinBlocks, kBlocksPerPage * pages_.dirty_pages());
+  }
+
+  // Going on would break the bound on recovery or on memory.
+  [[nodiscard]] bool overdue() const {
+    const LogLength tail = log_ - finished_;
+    return tail.entries >= kMaxEntries * 5 / 4 || tail.read_cost >= kMaxReadCost * 5 / 4 ||
+           pages_.dirty_pages() >= max_dirty() * 5 / 4 ||
+           pages_.held_pages() >= std::max(pages_.cache_limit(), kMinDirty * 3);
+  }
+
+  void begin() { begun_ = log_; }
+  void finish() { finished_ = begun_; }
+
+ private:
+  // These three bound what recovery reads and does.
+  static constexpr uint64_t kMaxEntries = 512 * kKiB;
+  static constexpr uint64_t kMaxReadCost = 96 * kKiB;
+  static constexpr uint64_t kMaxDirty = 96 * kMiB / kBlockBytes;
+  // These keep checkpoints a small part of what is written.
+  static constexpr uint64_t kBlocksPerPage = 32;
+  static constexpr uint64_t kMinBlocks = 256 * kMiB / kBlockBytes;
+  static constexpr uint64_t kMinDirty = 32;
+
+  // Under half the cache, since a page that is edited while a checkpoint writes it is copied.
+  [[nodiscard]] uint64_t max_dirty() const { return std::clamp(pages_.cache_limit() * 3 / 8, kMinDirty, kMaxDirty); }
+
+  const PageTree& pages_;
+  const LogLength& log_;
+  LogLength begun_;
+  LogLength finished_;
+};
+
+}  // namespace logdisk

@@ -1,0 +1,22 @@
+// The seam through which the engine sees time.
+#pragma once
+
+#include <chrono>
+
+namespace logdisk {
+
+using Duration = std::chrono::nanoseconds;
+using WallTime = std::chrono::sys_time<std::chrono::milliseconds>;
+
+class Clock {
+ public:
+  virtual ~Clock() = default;
+  // Never steps back. Its origin means nothing.
+  virtual Duration elapsed() { return std::chrono::steady_clock::now().time_since_epoch(); }
+  // May step either way.
+  virtual WallTime wall() { return std::chrono::floor<std::chrono::milliseconds>(std::chrono::system_clock::now()); }
+};
+
+inline double seconds(Duration duration) { return std::chrono::duration<double>(duration).count(); }
+
+}  // namespace logdisk

@@ -1,0 +1,45 @@
+// The one way errors are reported: an exception with an errno value and a message for the user.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <stdexcept>
+#include <string>
+#include <system_error>
+
+namespace logdisk {
+
+class Error : public std::runtime_error {
+ public:
+  template <class... Args>
+  Error(int code, fmt::format_string<Args...> format, Args&&... args)
+      : std::runtime_error(fmt::format(format, std::forward<Args>(args)...)), code_(code) {}
+
+  [[nodiscard]] int code() const { return code_; }
+  // The message without the remedy, which follows the first semicolon.
+  [[nodiscard]] std::string_view cause() const {
+    const std::string_view message = what();
+    return message.substr(0, message.find("; "));
+  }
+
+ private:
+  int code_;
+};
+
+inline int code_of(const std::exception& error) {
+  if (const auto* ours = dynamic_cast<const Error*>(&error)) return ours->code();
+  return dynamic_cast<const std::bad_alloc*>(&error) != nullptr ? ENOMEM : EIO;
+}
+
+inline Error system_error(int code, std::string_view action) {
+  return {code, "{}: {}", action, std::generic_category().message(code)};
+}
+
+// The image's own structures are wrong, as opposed to a client's data or the device.
+inline Error damaged(std::string_view what) {
+  return {EUCLEAN, "the image is damaged: {}; stop any server, copy the image, then run `logdisk check --repair`",
+          what};
+}
+
+}  // namespace logdisk

@@ -1,0 +1,104 @@
+// Appends requests to the log, writes them out, and makes them durable.
+//
+//   durable <= written <= sealed <= appended, in record numbers.
+//
+// It has no thread. Whoever needs records on the store writes them, so a lone flush involves no hand-off.
+// Every sync of the store goes through flush(), one at a time, so a failure cannot be seen by one thread
+// and missed by another. The first failure sticks; staged records then stay in memory for reads.
+// The engine's lock guards everything.
+#pragma once
+
+#include "engine/holes.h"
+#include "engine/record.h"
+
+namespace logdisk {
+
+class LogWriter {
+ public:
+  // Since the image was opened.
+  struct Stats {
+    uint64_t batches = 0;
+    uint64_t batch_bytes = 0;
+    uint64_t syncs = 0;
+    // What the two placements cost: appended, then in holes.
+    struct Cost {
+      uint64_t blocks = 0;
+      Duration time{};
+    };
+    std::array<Cost, 2> costs;
+  };
+
+  LogWriter(Store& store, Clock& clock, const Geometry& geometry, Segments& segments, uint64_t image_id);
+
+  // Continues a log that is durable up to `end`, of which `replayed` lies after the checkpoint.
+  void resume(const LogPosition& end, const LogLength& replayed, Run run);
+
+  // Stages one request, with the lock held throughout. Gives each kWrite entry its place; `data` has a block for each.
+  void append(std::span<Entry> entries, std::span<const std::byte* const> data);
+  // Hands back the segments that the last request filled. Call once it has been applied.
+  void close_filled();
+  // Ends the open record, so that position() lies after everything appended.
+  void seal();
+
+  // Writes the sealed records that nobody is writing yet. Returns whether there were any.
+  bool write_sealed(Lock& lock);
+  // Returns once staging has room for another request.
+  void wait_for_staging(Lock& lock);
+  // Makes every appended request durable.
+  void flush(Lock& lock) { flush_until(lock, appended(), 0); }
+  // The same, and also every other write to the store that has ended.
+  void flush_store(Lock& lock) { flush_until(lock, appended(), ++store_syncs_asked_); }
+
+  // The data at `place` if the store may not have it yet, else null.
+  [[nodiscard]] const std::byte* staged(Pba place) const;
+
+  void fail(const std::exception& cause);
+  void throw_if_failed() const;
+  [[nodiscard]] const std::string& failure() const { return failure_; }
+
+  [[nodiscard]] Sequence appended() const { return open_ != nullptr ? position_.sequence : position_.sequence - 1; }
+  [[nodiscard]] Sequence durable() const { return durable_; }
+  [[nodiscard]] const LogPosition& position() const { return position_; }
+  [[nodiscard]] Run run() const { return run_; }
+  [[nodiscard]] const LogLength& length() const { return length_; }
+  [[nodiscard]] bool has_sealed() const { return claimed_ + 1 < position_.sequence; }
+  [[nodiscard]] bool staging_full() const;
+  [[nodiscard]] const Stats& stats() const { return stats_; }
+
+  Holes holes;
+
+ private:
+  void open_record();
+  Pba place_block();
+  void flush_until(Lock& lock, Sequence target, uint64_t store_sync);
+  void lead_flush(Lock& lock);
+  bool write_claim(Lock& lock, bool may_be_durable);
+  template <class Operation>
+  Duration run_unlocked(Lock& lock, Operation operation);
+
+  Store& store_;
+  Clock& clock_;
+  const Geometry& geometry_;
+  Segments& segments_;
+  const uint64_t image_id_;
+  Run run_{};
+
+  LogPosition position_{};                      // Of the open record, or of the next one.
+  std::deque<std::unique_ptr<Record>> staged_;  // The records after written_, in order.
+  std::vector<std::unique_ptr<Record>> spare_;
+  Record* open_ = nullptr;
+  std::vector<SegmentId> filled_;
+  Sequence claimed_;  // Some thread is writing, or has written, every record up to this one.
+  Sequence written_;
+  Sequence durable_;
+  uint64_t store_syncs_asked_ = 0;
+  uint64_t store_syncs_done_ = 0;
+  bool flushing_ = false;
+  std::condition_variable wrote_;
+  std::condition_variable flushed_;
+  std::string failure_;
+  LogLength length_;
+  Stats stats_;
+};
+
+}  // namespace logdisk

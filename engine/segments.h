@@ -1,0 +1,121 @@
+// What each segment holds, and the one rule for when its space may be used again:
+//
+//  1. Nothing in it is needed, and the log records that made that so are durable.
+//  2. A durable checkpoint lies after the last record that was put in it or wrote data to it,
+//     so recovery will neither read nor verify it.
+//
+// Readers are not waited for. They notice a reuse through reuses(), and look again.
+// The engine's lock guards everything.
+#pragma once
+
+#include <deque>
+
+#include "engine/page_tree.h"
+#include "engine/victim_index.h"
+
+namespace logdisk {
+
+struct Segment {
+  enum class State : uint8_t {
+    kBare,    // Free, and takes no host space.
+    kStale,   // Free. It had host space when the image was last open.
+    kReady,   // Free, with host space.
+    kOpen,    // Someone is writing, cleaning or discarding it, and will hand it back.
+    kRecent,  // Waits for rule 2.
+    kClosed,  // In the victim index.
+    kStuck,   // Holds a block that the cleaner could not move.
+    kDying,   // Empty. Waits for rule 1.
+    kTables,  // Holds table pages, for good.
+  };
+
+  uint32_t used = 0;  // Blocks that the live disk or a point needs.
+  State state = State::kBare;
+  uint8_t generation = 0;  // How often its blocks survived cleaning.
+  uint64_t stamp = 0;      // Its age, as a reading of Totals::clock.
+  Sequence written;        // For rule 2.
+};
+
+class Segments {
+ public:
+  explicit Segments(const Geometry& geometry);
+
+  // ---- Loading. Between load() and settle(), every segment with data counts as open, and the log is replayed.
+  void load(PageTree& pages, uint32_t touched);
+  void keep_open(SegmentId segment);
+  void keep_for_tables(SegmentId segment);
+  void settle(std::span<const SegmentId> still_open, Sequence checkpoint);
+  // Copies what changed into the table's pages.
+  void save(PageTree& pages);
+
+  // ---- Counting. The counts change because of the log record last given to set_cause().
+  void set_cause(Sequence record) { cause_ = record; }
+  void add_block(Pba place, uint64_t stamp);
+  void drop_block(Pba place);
+  // Repair replays the log without counts, and counts afresh afterwards.
+  void set_counting(bool counting) { counting_ = counting; }
+  void mark_written(SegmentId segment, Sequence record) { open_segment(segment).written = record; }
+
+  // ---- A segment's life
+  // Opens a ready segment. Throws ENOSPC if there is none.
+  SegmentId take(uint8_t generation = 0);
+  SegmentId take_for_tables();
+  // Opens a closed segment, to clean it or fill its holes.
+  void claim(SegmentId segment);
+  void close(SegmentId segment);
+  // The same for a claimed segment that should be empty by now. If it is not, it is no victim again.
+  void close_stuck(SegmentId segment);
+  void on_checkpoint(Sequence first_after);
+  void on_durable(Sequence record);
+
+  // ---- Host space
+  // Tries to have `count` segments ready.
+  void provision(Store& store, uint64_t count);
+  // Opens up to `most` free segments that have host space, leaving `keep` ready.
+  std::vector<SegmentId> take_surplus(uint64_t keep, size_t most);
+  void close_bare(SegmentId segment);
+
+  // ---- Looking
+  [[nodiscard]] Segment operator[](SegmentId segment) const {
+    return segment.value < table_.size() ? table_[segment.value] : Segment{};
+  }
+  [[nodiscard]] const VictimIndex& victims() const { return victims_; }
+  [[nodiscard]] const std::vector<SegmentId>& recent() const { return recent_; }
+  [[nodiscard]] uint32_t touched() const { return static_cast<uint32_t>(table_.size()); }
+  [[nodiscard]] uint64_t ready_count() const { return ready_.size(); }
+  [[nodiscard]] uint64_t dying_count() const { return dying_.size(); }
+  [[nodiscard]] uint64_t table_count() const { return table_count_; }
+  [[nodiscard]] uint64_t free_count() const { return ready_.size() + stale_.size() + bare_count(); }
+  // The free segments, less those that a full host will not give us.
+  [[nodiscard]] uint64_t available_count() const { return host_full_ ? ready_count() : free_count(); }
+  [[nodiscard]] bool host_full() const { return host_full_; }
+  [[nodiscard]] uint64_t used_blocks() const { return used_blocks_; }
+  // Changes whenever space that once held data may be written again.
+  [[nodiscard]] uint64_t reuses() const { return reuses_; }
+  void note_reuse() { ++reuses_; }
+
+ private:
+  [[nodiscard]] uint64_t bare_count() const { return bare_.size() + geometry_.segment_count - table_.size(); }
+  Segment& edit(SegmentId segment);
+  Segment& open_segment(SegmentId segment);
+  void retire(SegmentId segment);
+  bool allocate_run(Store& store, uint64_t most);
+
+  const Geometry& geometry_;
+  std::deque<Segment> table_;  // Grows as segments are first used.
+  std::vector<bool> changed_pages_;
+  VictimIndex victims_;
+  std::set<SegmentId> bare_;
+  std::vector<SegmentId> stale_;
+  std::deque<SegmentId> ready_;  // Taken from the back, where those that were written before go.
+  std::vector<SegmentId> recent_;
+  std::deque<std::pair<SegmentId, Sequence>> dying_;
+  Sequence cause_;
+  Sequence checkpoint_;
+  uint64_t used_blocks_ = 0;
+  uint64_t table_count_ = 0;
+  std::atomic<uint64_t> reuses_ = 0;  // Readers load it without the lock.
+  bool host_full_ = false;
+  bool counting_ = true;
+};
+
+}  // namespace logdisk

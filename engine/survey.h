@@ -1,0 +1,31 @@
+// Going through the store by place rather than by logical block, as cleaning and checking do.
+#pragma once
+
+#include "engine/engine.h"
+
+namespace logdisk {
+
+// The most places that one survey covers, which bounds the map pages that it loads.
+inline constexpr uint64_t kSurveyBlocks = 1024;
+
+struct Survey {
+  std::vector<Version> occupants;  // The blocks that something still needs, by place.
+  std::vector<Pba> dead;
+  // Places in neither list have an unreadable table page.
+};
+
+// Describes up to kSurveyBlocks places from `first`, within its segment, at one instant.
+Survey survey(Engine& engine, Lock& lock, Pba first);
+
+struct Fetch {
+  enum class Outcome { kGood, kWrong, kUnreadable };
+
+  Version version;
+  Block* memory;
+  Outcome outcome = Outcome::kGood;
+};
+
+// Reads blocks from the medium in few large I/Os, and verifies them. Needs no lock.
+void fetch_all(Store& store, std::span<Fetch> fetches);
+
+}  // namespace logdisk

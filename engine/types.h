@@ -1,0 +1,50 @@
+// The units and identifiers that every layer shares.
+#pragma once
+
+#include <compare>
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <utility>
+
+namespace logdisk {
+
+inline constexpr uint64_t kKiB = 1024;
+inline constexpr uint64_t kMiB = 1024 * kKiB;
+inline constexpr uint64_t kGiB = 1024 * kMiB;
+inline constexpr uint64_t kTiB = 1024 * kGiB;
+inline constexpr uint64_t kBlockBytes = 4 * kKiB;
+
+// A number that the compiler will not mix with numbers of another tag.
+template <class Tag, class Rep>
+struct Id {
+  Rep value = 0;
+
+  friend constexpr auto operator<=>(Id, Id) = default;
+  constexpr explicit operator bool() const { return value != 0; }
+  constexpr Id operator+(uint64_t distance) const { return {static_cast<Rep>(value + distance)}; }
+  constexpr Id operator-(uint64_t distance) const { return {static_cast<Rep>(value - distance)}; }
+  constexpr Rep operator-(Id other) const { return value - other.value; }
+  constexpr Id& operator++() { return *this = *this + 1; }
+};
+
+using Lba = Id<struct LbaTag, uint64_t>;            // A block of the disk that clients see.
+using Pba = Id<struct PbaTag, uint64_t>;            // A block of the store. Zero means none.
+using SegmentId = Id<struct SegmentTag, uint32_t>;  // Zero means none: the header lies there.
+using Sequence = Id<struct SequenceTag, uint64_t>;  // A log record's number, from one.
+using Epoch = Id<struct EpochTag, uint32_t>;        // The time between two points, from one.
+
+// As a view of the disk: now, rather than at a point.
+inline constexpr Epoch kLive{std::numeric_limits<uint32_t>::max()};
+
+constexpr uint64_t byte_offset(Lba block) { return block.value * kBlockBytes; }
+constexpr uint64_t byte_offset(Pba block) { return block.value * kBlockBytes; }
+constexpr uint64_t divide_up(uint64_t value, uint64_t unit) { return (value + unit - 1) / unit; }
+constexpr uint64_t excess(uint64_t value, uint64_t limit) { return value > limit ? value - limit : 0; }
+
+// A quotient that is zero when there is nothing to divide by.
+constexpr double ratio(uint64_t part, uint64_t whole) {
+  return whole == 0 ? 0.0 : static_cast<double>(part) / static_cast<double>(whole);
+}
+
+}  // namespace logdisk

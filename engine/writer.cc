@@ -1,0 +1,130 @@
+#include "engine/writer.h"
+
+#include <cstring>
+
+#include "engine/reader.h"
+
+namespace logdisk {
+namespace {
+
+// One request of at most kAtomicBytes. `data` is null for zeroes.
+class Change {
+ public:
+  Change(Engine& engine, uint64_t offset, uint64_t bytes, const std::byte* data)
+      : engine_(engine), offset_(offset), bytes_(bytes), data_(data), range_(offset, bytes) {}
+
+  void run() {
+    // Merging is optimistic: if a partial block changed since it was read, the whole is prepared again.
+    do {
+      prepare();
+    } while (!try_commit());
+  }
+
+ private:
+  // A block that the request covers in part.
+  struct Edge {
+    Lba lba;
+    Mapping was;
+    std::vector<std::byte> merged = std::vector<std::byte>(kBlockBytes);
+  };
+
+  // Does the reading and checksumming, without the lock.
+  void prepare() {
+    edges_.clear();
+    entries_.clear();
+    blocks_.clear();
+    for (Lba lba = range_.first; lba < range_.end(); ++lba) {
+      const std::byte* block = contents_of(lba);
+      if (block != nullptr && !is_zero_block(block)) {
+        entries_.push_back({.kind = EntryKind::kWrite, .word = block_checksum(block), .lba = lba});
+        blocks_.push_back(block);
+      } else if (!entries_.empty() && entries_.back().kind == EntryKind::kZero) {
+        ++entries_.back().operand;
+      } else {
+        entries_.push_back({.kind = EntryKind::kZero, .lba = lba, .operand = 1});
+      }
+    }
+  }
+
+  const std::byte* contents_of(Lba lba) {
+    const uint64_t start = std::max(offset_, byte_offset(lba));
+    const uint64_t bytes = std::min(offset_ + bytes_, byte_offset(lba + 1)) - start;
+    const std::byte* source = data_ != nullptr ? data_ + (start - offset_) : nullptr;
+    if (bytes == kBlockBytes) return source;
+
+    Edge& edge = edges_.emplace_back(Edge{lba});
+    edge.was = read_block(engine_, kLive, lba, edge.merged.data());
+    std::byte* part = &edge.merged[start % kBlockBytes];
+    source != nullptr ? std::memcpy(part, source, bytes) : std::memset(part, 0, bytes);
+    return edge.merged.data();
+  }
+
+  bool try_commit() {
+    Lock lock(engine_.mutex);
+    require_within(engine_.geometry, offset_, bytes_);
+    engine_.tables.map.prefetch(lock, range_.first, range_.count);
+    std::optional<Demand> demand = weigh();
+    while (demand && !engine_.admit(lock, *demand)) demand = weigh();
+
+    for (const Edge& edge : edges_) {
+      if (!engine_.tables.map.get(edge.lba).same_block(edge.was)) return false;
+    }
+    engine_.log.throw_if_failed();
+    if (demand) engine_.commit(entries_, blocks_);
+    if (data_ != nullptr) engine_.counters.client_written += bytes_;
+    engine_.tables.pages.trim();
+    return true;
+  }
+
+  // Returns nothing if the request would change nothing.
+  std::optional<Demand> weigh() {
+    Tables& tables = engine_.tables;
+    Demand demand{.log_blocks = blocks_.size()};
+    uint64_t dying = 0;
+    for (Lba lba = range_.first; lba < range_.end(); ++lba) {
+      const Mapping old = tables.map.get(lba);
+      if (old.place()) ++(tables.dies_if_replaced(old) ? dying : demand.new_versions);
+    }
+    if (blocks_.empty() && dying + demand.new_versions == 0) return std::nullopt;
+    demand.new_blocks = excess(blocks_.size(), dying);
+    return demand;
+  }
+
+  Engine& engine_;
+  const uint64_t offset_;
+  const uint64_t bytes_;
+  const std::byte* const data_;
+  const BlockRange range_;
+  std::vector<Edge> edges_;
+  std::vector<Entry> entries_;
+  std::vector<const std::byte*> blocks_;
+};
+
+}  // namespace
+
+void write(Engine& engine, uint64_t offset, std::span<const std::byte> data) {
+  if (data.size() > kAtomicBytes) {
+    const Lock lock(engine.mutex);
+    require_within(engine.geometry, offset, data.size());
+  }
+  for_each_piece(offset, data.size(),
+                 [&](uint64_t start, uint64_t bytes) { Change(engine, start, bytes, &data[start - offset]).run(); });
+}
+
+void zero(Engine& engine, uint64_t offset, uint64_t bytes) {
+  const uint64_t end = offset + bytes;
+  const BlockRange range(offset, bytes);
+  do {
+    Lock lock(engine.mutex);
+    require_within(engine.geometry, offset, end - offset);
+    engine.log.throw_if_failed();
+    offset = std::max(offset, byte_offset(engine.tables.map.skip_unmapped({offset / kBlockBytes}, range.end())));
+    lock.unlock();
+    if (offset >= end) return;
+    const uint64_t piece = first_piece(offset, end - offset);
+    Change(engine, offset, piece, nullptr).run();
+    offset += piece;
+  } while (offset < end);
+}
+
+}  // namespace logdisk
