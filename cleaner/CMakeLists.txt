@@ -1,0 +1,2 @@
+add_library(logdisk_cleaner STATIC cleaner.cc defragmenter.cc placement.cc policy.cc pruner.cc relocator.cc)
+target_link_libraries(logdisk_cleaner PUBLIC logdisk_engine)

@@ -1,0 +1,250 @@
+#include "cleaner/cleaner.h"
+
+#include <algorithm>
+
+#include "engine/error.h"
+#include "engine/logging.h"
+
+namespace logdisk {
+namespace {
+
+// Free space is space that garbage cannot collect in, so little is kept.
+constexpr uint64_t kMarginBytes = 12 * kMiB;
+constexpr uint64_t kHoleSupplyBlocks = 2048;
+// Free segments that keep their host space. Syncing blocks that were written before is much faster.
+constexpr uint64_t kPoolBytes = 16 * kMiB;
+constexpr uint64_t kReturnBytes = 32 * kMiB;
+
+Stream stream_for(const Segment& victim) { return victim.generation == 0 ? Stream::kYoung : Stream::kOld; }
+
+}  // namespace
+
+class Cleaner::Turn {
+ public:
+  Turn(Cleaner& cleaner, Lock& lock) : cleaner_(cleaner) {
+    const uint64_t ticket = cleaner.tickets_++;
+    cleaner.turn_ended_.wait(lock, [&] { return cleaner.serving_ == ticket; });
+  }
+  Turn(const Turn&) = delete;
+  Turn& operator=(const Turn&) = delete;
+  ~Turn() {
+    cleaner_.update_pressure();
+    ++cleaner_.serving_;
+    cleaner_.turn_ended_.notify_all();
+  }
+
+ private:
+  Cleaner& cleaner_;
+};
+
+Cleaner::Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes, std::function<void()> bound_tail)
+    : engine_(engine),
+      segments_(engine.tables.segments),
+      policy_(policy),
+      bound_tail_(std::move(bound_tail)),
+      placement_(fill_holes),
+      relocator_(engine) {
+  update_pressure();
+}
+
+bool Cleaner::step(Lock& lock, Mood mood) {
+  const Turn turn(*this, lock);
+  if (mood < Mood::kIdle) return keep_up(lock, mood);
+  engine_.wanted_holes = 0;
+  engine_.log.holes.clear();
+  const uint64_t blocks = engine_.geometry.segment_blocks;
+  const bool thorough = mood == Mood::kThorough;
+  const uint64_t worthwhile = std::min(engine_.geometry.usable_blocks() - 1, blocks - blocks / (thorough ? 20 : 12));
+  // One victim at a time, so that a client that comes back waits for little.
+  return (too_much_garbage(mood) && clean(lock, kGreedy, worthwhile, thorough ? Relocator::kMaxCopies : 1)) ||
+         release_dying(lock);
+}
+
+bool Cleaner::keep_up(Lock& lock, Mood mood) {
+  const uint64_t target = target_segments();
+  const uint64_t coming = segments_.available_count() + segments_.dying_count();
+  const uint64_t usable = engine_.geometry.usable_blocks();
+  const bool scarce = coming < target + margin_segments();
+  if (const std::optional<SegmentId> best = scarce ? victim(policy_, usable) : std::nullopt) {
+    const auto& costs = engine_.log.stats().costs;
+    placement_.observe(engine_.clock.elapsed(),
+                       {{costs[0].blocks, costs[0].time}, {costs[1].blocks, costs[1].time + searching_}, cleaning_},
+                       ratio(segments_[*best].used, engine_.geometry.segment_blocks));
+  }
+  if (scarce && placement_.fills_holes()) {
+    if (supply_holes(lock)) return true;
+  } else {
+    engine_.wanted_holes = 0;
+    engine_.log.holes.clear();
+  }
+  if (coming < target && clean(lock, policy_, usable, Relocator::kMaxCopies)) return true;
+  if (mood == Mood::kGap && scarce && !placement_.fills_holes() && clean(lock, policy_, usable, 1)) return true;
+  return segments_.available_count() < target && release_dying(lock);
+}
+
+bool Cleaner::free_some(Lock& lock, bool desperate) {
+  const Turn turn(*this, lock);
+  if (desperate) engine_.log.holes.clear();
+  const uint64_t usable = engine_.geometry.usable_blocks();
+  return release_dying(lock) || clean(lock, desperate ? kGreedy : policy_, usable, Relocator::kMaxCopies) ||
+         engine_.log.holes.clear();
+}
+
+bool Cleaner::await_step(Lock& lock) {
+  const uint64_t running = serving_;
+  if (running == tickets_) return false;
+  turn_ended_.wait(lock, [&] { return serving_ != running; });
+  return true;
+}
+
+bool Cleaner::release_dying(Lock& lock) {
+  if (segments_.dying_count() == 0) return false;
+  engine_.log.flush(lock);
+  return true;
+}
+
+bool Cleaner::supply_holes(Lock& lock) {
+  Holes& holes = engine_.log.holes;
+  const uint64_t supply = std::clamp<uint64_t>(engine_.spare_blocks() / 8, 2, kHoleSupplyBlocks);
+  engine_.wanted_holes = supply / 2;
+  if (holes.count() >= engine_.wanted_holes) return false;
+  const Duration start = engine_.clock.elapsed();
+  bool found = false;
+  for (uint64_t rounds = 0; holes.count() < supply && rounds < supply; ++rounds) {
+    // The emptiest segment has the longest runs.
+    const std::optional<SegmentId> id = victim(kGreedy, engine_.geometry.usable_blocks());
+    if (!id) break;
+    segments_.claim(*id);
+    std::vector<Pba> dead;
+    for (uint64_t done = 0; done < engine_.geometry.segment_blocks; done += kSurveyBlocks) {
+      std::ranges::copy(survey(engine_, lock, engine_.geometry.start_of(*id) + done).dead, std::back_inserter(dead));
+    }
+    // If the tables disagree, nothing in the segment can be trusted to be dead.
+    if (dead.size() + segments_[*id].used > engine_.geometry.segment_blocks || dead.empty()) {
+      segments_.close_stuck(*id);
+      continue;
+    }
+    holes.add(*id, std::move(dead), engine_.log.appended());
+    found = true;
+    engine_.interleave(lock);
+  }
+  searching_ += engine_.clock.elapsed() - start;
+  if (found) engine_.log.flush(lock);
+  return found;
+}
+
+bool Cleaner::clean(Lock& lock, const Policy& policy, uint64_t most_used, uint64_t batch_blocks) {
+  const Duration start = engine_.clock.elapsed();
+  const uint64_t segment_blocks = engine_.geometry.segment_blocks;
+  // Several victims share one sync, but a step stays small next to the room there is.
+  batch_blocks = std::min(batch_blocks, margin_segments() * segment_blocks / 2);
+  std::vector<SegmentId> victims;
+  std::array<uint64_t, kStreams> copies{};
+  uint64_t total = 0;
+  while (victims.empty() || (victims.size() + 1) * segment_blocks <= batch_blocks) {
+    const std::optional<SegmentId> id = victim(policy, most_used);
+    if (!id) break;
+    const Segment segment = segments_[*id];
+    copies[static_cast<size_t>(stream_for(segment))] += segment.used;
+    if (const uint64_t needed = relocator_.segments_needed(copies); engine_.provision(needed) < needed) break;
+    segments_.claim(victims.emplace_back(*id));
+    total += segment.used;
+  }
+  if (victims.empty()) return false;
+
+  try {
+    evacuate(lock, victims);
+  } catch (const Error&) {
+    for (const SegmentId id : victims) segments_.close(id);
+    throw;
+  }
+  for (const SegmentId id : victims) segments_.close_stuck(id);
+  const Duration spent = engine_.clock.elapsed() - start;
+  cleaning_ = {cleaning_.blocks + victims.size() * segment_blocks, cleaning_.time + spent};
+  pacer.observe(spent, victims.size() * segment_blocks - total);
+  stats_.segments_cleaned += victims.size();
+  return true;
+}
+
+void Cleaner::evacuate(Lock& lock, std::span<const SegmentId> victims) {
+  std::vector<Copy> copies;
+  const auto relocate = [&] {
+    stats_.blocks_moved += relocator_.relocate(lock, std::exchange(copies, {}), true);
+    if (!engine_.schedule.overdue()) return;
+    const Unlocked unlocked(lock);
+    bound_tail_();
+  };
+  for (const SegmentId id : victims) {
+    for (uint64_t done = 0; done < engine_.geometry.segment_blocks; done += kSurveyBlocks) {
+      if (copies.size() + std::min<uint64_t>(kSurveyBlocks, segments_[id].used) > Relocator::kMaxCopies) relocate();
+      for (const Version& version : survey(engine_, lock, engine_.geometry.start_of(id) + done).occupants) {
+        if (copies.size() < Relocator::kMaxCopies) copies.push_back({stream_for(segments_[id]), version});
+      }
+    }
+  }
+  relocate();
+}
+
+bool Cleaner::reorder(Lock& lock, const std::function<std::vector<Version>()>& find_blocks) {
+  const Turn turn(*this, lock);
+  std::vector<Copy> copies;
+  for (const Version& version : find_blocks()) copies.push_back({Stream::kOrdered, version});
+  // Unlike cleaning, this frees no segment, so it must leave the reserve alone.
+  const uint64_t needed = relocator_.segments_needed({0, 0, copies.size()}) + kReserveSegments - 1;
+  if (engine_.provision(needed) < needed) return false;
+  stats_.blocks_reordered += relocator_.relocate(lock, std::move(copies), false);
+  return true;
+}
+
+bool Cleaner::return_space(Lock& lock) {
+  const Turn turn(*this, lock);
+  const Geometry& geometry = engine_.geometry;
+  engine_.log.throw_if_failed();
+  const uint64_t keep =
+      std::max(kReserveSegments + 2, std::min(kPoolBytes / geometry.segment_bytes(), target_segments()));
+  std::vector<SegmentId> surplus = segments_.take_surplus(keep, divide_up(kReturnBytes, geometry.segment_bytes()));
+  if (surplus.empty()) return false;
+  std::ranges::sort(surplus);
+  engine_.interleave(lock);
+  engine_.change_store(lock, [&] {
+    for (size_t first = 0, end = 1; first < surplus.size(); first = end++) {
+      while (end < surplus.size() && surplus[end] == surplus[end - 1] + 1) ++end;
+      engine_.store.discard(byte_offset(geometry.start_of(surplus[first])), (end - first) * geometry.segment_bytes());
+    }
+  });
+  // Otherwise a power cut could let the discard overtake a later durable write to the same place.
+  engine_.log.flush_store(lock);
+  for (const SegmentId id : surplus) segments_.close_bare(id);
+  stats_.segments_returned += surplus.size();
+  return true;
+}
+
+uint64_t Cleaner::margin_segments() const {
+  const Geometry& geometry = engine_.geometry;
+  return std::max<uint64_t>(
+      2, std::min(kMarginBytes / geometry.segment_bytes(), engine_.spare_blocks() / geometry.segment_blocks / 8));
+}
+
+uint64_t Cleaner::target_segments() const { return kReserveSegments + 2 + margin_segments(); }
+
+std::optional<SegmentId> Cleaner::victim(const Policy& policy, uint64_t most_used) const {
+  return choose_victim(policy, segments_, engine_.geometry, engine_.tables.totals.clock, most_used);
+}
+
+// Idle time keeps garbage under a sixth of the data, and turns at least half of the spare room into whole segments.
+bool Cleaner::too_much_garbage(Mood mood) const {
+  if (mood == Mood::kThorough) return true;
+  const uint64_t tolerated = std::min(segments_.used_blocks() / 6, engine_.spare_blocks() / 2);
+  return segments_.victims().garbage_blocks() > tolerated + 4 * uint64_t{engine_.geometry.segment_blocks};
+}
+
+void Cleaner::update_pressure() {
+  const uint64_t target = target_segments();
+  const uint64_t coming = segments_.available_count() + segments_.dying_count();
+  engine_.wanted_segments = target;
+  // Slowing writers helps only if there is something to clean meanwhile.
+  const bool helps = coming < target && victim(kGreedy, engine_.geometry.usable_blocks());
+  pacer.set_pressure(helps ? ratio(target - coming, margin_segments()) : 0);
+}
+
+}  // namespace logdisk

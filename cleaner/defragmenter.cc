@@ -1,0 +1,80 @@
+#include "cleaner/defragmenter.h"
+
+#include "engine/reader.h"
+
+namespace logdisk {
+namespace {
+
+constexpr size_t kMaxNotedWindows = 4096;
+// Idle rewriting may add a quarter to what clients write, and save up this much.
+constexpr uint64_t kBudgetShare = 4;
+constexpr uint64_t kMaxBudgetBlocks = kGiB / kBlockBytes;
+
+}  // namespace
+
+Defragmenter::Defragmenter(Engine& engine, Cleaner& cleaner)
+    : engine_(engine),
+      cleaner_(cleaner),
+      budget_blocks_(engine.tables.totals.live_blocks / kBudgetShare),
+      earned_until_(engine.tables.totals.clock) {}
+
+void Defragmenter::note_scan(Lba lba) {
+  if (scanned_.size() < kMaxNotedWindows) scanned_.insert(lba - lba.value % kWindowBlocks);
+}
+
+bool Defragmenter::step(Lock& lock) {
+  const uint64_t clock = engine_.tables.totals.clock;
+  budget_blocks_ =
+      std::min(kMaxBudgetBlocks, budget_blocks_ + (clock - std::exchange(earned_until_, clock)) / kBudgetShare);
+  if (budget_blocks_ == 0) scanned_.clear();
+  if (scanned_.empty()) return false;
+  const uint64_t rewritten = reorder(lock, scanned_.extract(scanned_.begin()).value());
+  budget_blocks_ = excess(budget_blocks_, rewritten);
+  return true;
+}
+
+void Defragmenter::reorder_all(Lock& lock, const Progress& progress) {
+  // Blocks that are still staged cannot be copied from the store.
+  engine_.log.flush(lock);
+  const Lba end{engine_.geometry.disk_blocks};
+  for (Lba lba; (lba = engine_.tables.map.skip_unmapped(lba, end)) < end; lba = lba + kWindowBlocks) {
+    reorder(lock, lba);
+    const Unlocked unlocked(lock);
+    progress(byte_offset(std::min(lba + kWindowBlocks, end)), byte_offset(end));
+  }
+}
+
+uint64_t Defragmenter::reorder(Lock& lock, Lba first) {
+  uint64_t count = scattered_blocks(lock, first).size();
+  const auto find_blocks = [&] {
+    std::vector<Version> blocks = scattered_blocks(lock, first);
+    count = blocks.size();
+    return blocks;
+  };
+  while (count > 0) {
+    if (engine_.admit(lock, {.log_blocks = count}) && cleaner_.reorder(lock, find_blocks)) break;
+  }
+  return count;
+}
+
+// The window's live blocks if they lie in many more runs than they need to, else none.
+std::vector<Version> Defragmenter::scattered_blocks(Lock& lock, Lba first) {
+  std::vector<Version> blocks;
+  if (engine_.tables.totals.restoring) return blocks;
+  uint64_t runs = 0;
+  Lba lba = first;
+  for (const Mapping& mapping :
+       look_up(engine_, lock, kLive, first, std::min(kWindowBlocks, engine_.geometry.disk_blocks - first.value))) {
+    if (engine_.geometry.contains(mapping.place())) {
+      // A summary in between does not end a run.
+      if (blocks.empty() || mapping.place() - blocks.back().place > 2) ++runs;
+      blocks.push_back({lba, mapping.place(), mapping.birth, kLive, mapping.checksum});
+    }
+    ++lba;
+  }
+  const uint64_t good_run = std::min<uint64_t>(engine_.geometry.segment_blocks, 256) / 2;
+  if (runs <= blocks.size() / good_run + 2) blocks.clear();
+  return blocks;
+}
+
+}  // namespace logdisk

@@ -1,0 +1,39 @@
+// Slows writers down gradually as free segments run short, so that they do not stop dead when none is left.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+
+#include "engine/clock.h"
+#include "engine/types.h"
+
+namespace logdisk {
+
+class Pacer {
+ public:
+  // The cleaner calls these two.
+  void observe(Duration spent, uint64_t freed_blocks) {
+    const double sample = static_cast<double>(spent.count()) / static_cast<double>(std::max<uint64_t>(freed_blocks, 1));
+    cost_ += (std::min(sample, kMaxCostNanoseconds) - cost_) / 8;
+  }
+  // From 0 with enough free segments to 1 with none. At 1, writing a block takes as long as freeing one.
+  void set_pressure(double pressure) { delay_ = static_cast<int64_t>(cost_ * std::clamp(pressure, 0.0, 1.0)); }
+
+  // How long a writer should sleep after writing. Any thread may call.
+  Duration charge(uint64_t blocks) {
+    const int64_t delay = delay_.load(std::memory_order_relaxed);
+    if (delay == 0 || (debt_ += delay * static_cast<int64_t>(blocks)) < kLeastSleep.count()) return {};
+    return std::min(Duration(debt_.exchange(0)), kLongestSleep);
+  }
+
+ private:
+  static constexpr double kMaxCostNanoseconds = 2e6;
+  static constexpr Duration kLeastSleep = std::chrono::microseconds(500);
+  static constexpr Duration kLongestSleep = std::chrono::milliseconds(20);
+
+  double cost_ = 0;
+  std::atomic<int64_t> delay_ = 0;
+  std::atomic<int64_t> debt_ = 0;
+};
+
+}  // namespace logdisk

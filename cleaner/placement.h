@@ -1,0 +1,66 @@
+// Decides whether clients' blocks are appended, which makes cleaning necessary, or put into holes.
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+#include "engine/clock.h"
+#include "engine/types.h"
+
+namespace logdisk {
+
+enum class FillHoles { kAuto, kOn, kOff };
+
+// Throws EINVAL, naming the choices.
+FillHoles fill_holes_named(std::string_view name);
+std::string_view name_of(FillHoles setting);
+
+// Time spent on some number of blocks, since the image was opened.
+struct Effort {
+  uint64_t blocks = 0;
+  Duration time{};
+};
+
+struct Efforts {
+  Effort appending;  // Writing the log.
+  Effort filling;    // Writing into holes.
+  Effort cleaning;   // By the victims' size, live or dead.
+};
+
+class Placement {
+ public:
+  explicit Placement(FillHoles setting) : setting_(setting), holes_(setting == FillHoles::kOn) {}
+
+  // Call while free segments are scarce. `utilisation` is the best victim's.
+  void observe(Duration now, const Efforts& efforts, double utilisation);
+
+  [[nodiscard]] bool fills_holes() const { return holes_; }
+  [[nodiscard]] FillHoles setting() const { return setting_; }
+  [[nodiscard]] uint64_t switches() const { return switches_; }
+
+ private:
+  // Seconds per block, smoothed.
+  class Cost {
+   public:
+    void update(const Effort& total, Duration now);
+    [[nodiscard]] double value() const { return value_.value_or(0); }
+    [[nodiscard]] bool known() const { return value_.has_value(); }
+    [[nodiscard]] Duration measured() const { return measured_; }
+
+   private:
+    Effort counted_;
+    std::optional<double> value_;
+    Duration measured_{};
+  };
+
+  FillHoles setting_;
+  bool holes_;
+  uint64_t switches_ = 0;
+  Duration observed_{};
+  Duration switched_{};
+  Cost appending_;
+  Cost filling_;
+  Cost cleaning_;
+};
+
+}  // namespace logdisk
