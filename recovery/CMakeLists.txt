@@ -1,0 +1,3 @@
+add_library(logdisk_recovery STATIC
+  check.cc checkpointer.cc create.cc header.cc log_reader.cc repair.cc roll_forward.cc summary_scan.cc)
+target_link_libraries(logdisk_recovery PUBLIC logdisk_engine)

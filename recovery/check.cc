@@ -1,0 +1,226 @@
+#include "recovery/check.h"
+
+#include <algorithm>
+
+#include "engine/error.h"
+#include "engine/survey.h"
+
+namespace logdisk {
+namespace {
+
+// The maps are checked from the logical side, and the data and counts from the physical side.
+// The owners table ties the two together, so neither pass needs memory of its own.
+class Checker {
+ public:
+  Checker(Engine& engine, const Progress& progress)
+      : engine_(engine), tables_(engine.tables), progress_(progress), lock_(engine.mutex) {}
+
+  CheckReport run() {
+    const Totals before = tables_.totals;
+    const uint64_t entries_before = entries_logged();
+    walk_pages(
+        tables_.pages, [&](PageId page, unsigned level) { check_page(page, level); },
+        [&](PageId first, PageId end) { lose_pages(first, end); });
+    if (entries_logged() == entries_before && report_.table_problems.empty() && mapped_ != before.live_blocks) {
+      problem(fmt::format("the map has {} blocks, but the root counts {}", mapped_, before.live_blocks));
+    }
+    guarded([&] { check_versions(); });
+    for (SegmentId id = engine_.geometry.first_segment(); id.value < tables_.segments.touched(); ++id)
+      check_segment(id);
+    return std::move(report_);
+  }
+
+ private:
+  uint64_t entries_logged() {
+    engine_.log.seal();
+    engine_.log.close_filled();
+    return engine_.log.length().entries;
+  }
+
+  void check_page(PageId page, unsigned level) {
+    guarded([&] {
+      const Pba place = tables_.pages.verify(page, level);
+      if (place && tables_.segments[engine_.geometry.segment_of(place)].state != Segment::State::kTables) {
+        problem(fmt::format("the table page at byte {} lies outside the tables' segments", byte_offset(place)));
+      }
+    });
+    if (level > 0) return;
+    if (page < page_of(Table::kOwners, 0)) {
+      const Lba first{page.value * kMappingsPerPage};
+      if (!guarded([&] { tables_.map.get(first); })) return lose_pages(page, page + 1);
+      for (Lba lba = first; lba < first + kMappingsPerPage; ++lba) {
+        const Mapping mapping = tables_.map.get(lba);
+        if (!mapping.place()) continue;
+        ++mapped_;
+        check_version({lba, mapping.place(), mapping.birth, kLive, mapping.checksum});
+      }
+    }
+    pause();
+  }
+
+  void lose_pages(PageId first, PageId end) {
+    problem(fmt::format("table pages {} to {} cannot be read", first.value, end.value - 1));
+    const Lba disk_end{engine_.geometry.disk_blocks};
+    damage(kLive, Lba{first.value * kMappingsPerPage}, std::min(disk_end, Lba{end.value * kMappingsPerPage}));
+  }
+
+  void check_versions() {
+    uint64_t visited = 0;
+    for (auto next = tables_.versions.seek({}); next; next = tables_.versions.seek(next->lba + 1)) {
+      if (next->lba.value >= engine_.geometry.disk_blocks) return problem("a past version lies beyond the disk");
+      Epoch last_death;
+      for (const Version& version : tables_.versions.versions_of(next->lba)) {
+        check_version(version);
+        if (version.birth < std::exchange(last_death, version.death) || version.death > tables_.totals.epoch) {
+          problem(fmt::format("the past versions of disk offset {} overlap", byte_offset(version.lba)));
+        }
+        if (!tables_.is_shown(version) && tables_.totals.unpruned == 0) {
+          problem(fmt::format("disk offset {} keeps a version that no snapshot shows", byte_offset(version.lba)));
+        }
+      }
+      if (++visited % kMappingsPerPage == 0) pause();
+    }
+  }
+
+  void check_version(const Version& version) {
+    if (version.place == kLostPlace) return damage(version);
+    guarded([&] {
+      const bool sound = version.lba.value < engine_.geometry.disk_blocks && version.birth < version.death &&
+                         version.birth <= tables_.totals.epoch && engine_.geometry.contains(version.place) &&
+                         tables_.map.owner(version.place) == version.lba &&
+                         tables_.segments[engine_.geometry.segment_of(version.place)].used > 0;
+      if (!sound) problem(fmt::format("the tables disagree about disk offset {}", byte_offset(version.lba)));
+    });
+  }
+
+  void check_segment(SegmentId id) {
+    const Segment before = tables_.segments[id];
+    if (before.used == 0) return;
+    const Sequence appended = engine_.log.appended();
+    const Sequence durable = engine_.log.durable();
+    uint64_t found = 0;
+    for (Pba place = engine_.geometry.start_of(id); engine_.geometry.segment_of(place) == id;
+         place = place + std::min(kSurveyBlocks, engine_.geometry.blocks_left(place))) {
+      const std::vector<Version> occupants = survey(engine_, lock_, place).occupants;
+      found += occupants.size();
+      check_data(occupants);
+    }
+    // The count can be judged only if the segment stood still meanwhile.
+    const Segment after = tables_.segments[id];
+    const bool log_still = appended == durable && appended == engine_.log.appended();
+    const bool segment_still = before.state == Segment::State::kClosed && after.state == before.state &&
+                               after.used == before.used && after.stamp == before.stamp;
+    if ((log_still || segment_still) && found != before.used) {
+      problem(fmt::format("segment {} counts {} blocks, but {} are mapped to it", id.value, before.used, found));
+    }
+    pause();
+  }
+
+  void check_data(const std::vector<Version>& versions) {
+    std::vector<Fetch> fetches;
+    for (const Version& version : versions) {
+      if (engine_.log.staged(version.place) == nullptr) fetches.push_back({version, &memory_[fetches.size()]});
+    }
+    {
+      const Unlocked unlocked(lock_);
+      fetch_all(engine_.store, fetches);
+    }
+    report_.blocks_verified += versions.size();
+    for (Fetch& fetch : fetches) {
+      if (fetch.outcome != Fetch::Outcome::kGood) guarded([&] { confirm_damage(fetch); });
+    }
+  }
+
+  // The place may have been reused while it was read. With the lock held it cannot be.
+  void confirm_damage(Fetch& fetch) {
+    const std::optional<Version> now = tables_.occupant(fetch.version.place);
+    if (!now || engine_.log.staged(now->place) != nullptr) return;
+    fetch.version = *now;
+    fetch_all(engine_.store, {&fetch, 1});
+    if (fetch.outcome == Fetch::Outcome::kGood) return;
+    if (now->death == kLive) damage(*now);
+    for (const Version& version : tables_.versions.versions_of(now->lba)) {
+      if (version.place == now->place) damage(version);
+    }
+  }
+
+  void damage(const Version& version) {
+    if (version.death == kLive) damage(kLive, version.lba, version.lba + 1);
+    for (const Point& point : tables_.catalog.showing(version.birth, version.death)) {
+      damage(point.epoch, version.lba, version.lba + 1);
+    }
+  }
+
+  void damage(Epoch view, Lba first, Lba end) {
+    if (first >= end) return;
+    report_.cut_short |= ranges_ >= CheckReport::kMaxRanges;
+    if (ranges_ >= CheckReport::kMaxRanges) return;
+    RangeSet& set = report_.damaged[view];
+    ranges_ -= set.ranges().size();
+    set.add(first, end);
+    ranges_ += set.ranges().size();
+  }
+
+  void problem(std::string text) {
+    std::vector<std::string>& problems = report_.table_problems;
+    if (std::ranges::find(problems, text) != problems.end()) return;
+    report_.cut_short |= problems.size() == CheckReport::kMaxProblems;
+    if (problems.size() < CheckReport::kMaxProblems) problems.push_back(std::move(text));
+  }
+
+  template <class Step>
+  bool guarded(Step step) {
+    try {
+      step();
+      return true;
+    } catch (const Error& error) {
+      if (error.code() == ECANCELED) throw;
+      problem(std::string(error.cause()));
+      return false;
+    }
+  }
+
+  void pause() {
+    tables_.pages.trim();
+    const uint64_t total = std::max(report_.blocks_verified, tables_.segments.used_blocks());
+    const Unlocked unlocked(lock_);
+    engine_.background.interleave();
+    progress_(report_.blocks_verified * kBlockBytes, total * kBlockBytes);
+  }
+
+  Engine& engine_;
+  Tables& tables_;
+  const Progress& progress_;
+  Lock lock_;
+  CheckReport report_;
+  Blocks memory_ = make_blocks(kSurveyBlocks);
+  uint64_t mapped_ = 0;
+  size_t ranges_ = 0;
+};
+
+}  // namespace
+
+CheckReport check(Engine& engine, Checkpointer& checkpointer, const Progress& progress) {
+  std::vector<std::string> header_problems = checkpointer.header_damage();
+  CheckReport report = Checker(engine, progress).run();
+  report.header_problems = std::move(header_problems);
+  return report;
+}
+
+void walk_pages(PageTree& pages, const std::function<void(PageId, unsigned)>& visit,
+                const std::function<void(PageId, PageId)>& lost) {
+  const std::function<void(PageId, unsigned)> walk = [&](PageId first, unsigned level) {
+    visit(first, level);
+    if (level == 0) return;
+    std::vector<PageId> children;
+    try {
+      children = pages.children_of(first, level);
+    } catch (const Error&) {
+      lost(first, PageId{} + std::min<uint64_t>(first.value + PageTree::pages_below(level), UINT32_MAX));
+    }
+    for (const PageId child : children) walk(child, level - 1);
+  };
+  walk({}, PageTree::kRootLevel);
+}
+
+}  // namespace logdisk

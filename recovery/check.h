@@ -1,0 +1,31 @@
+// Verifies every structure, count and block of an open disk. Clients may be writing meanwhile.
+#pragma once
+
+#include "engine/progress.h"
+#include "recovery/checkpointer.h"
+#include "recovery/range_set.h"
+
+namespace logdisk {
+
+struct CheckReport {
+  // Reports are cut at these lengths, and then say so.
+  static constexpr size_t kMaxProblems = 100;
+  static constexpr size_t kMaxRanges = 100'000;
+
+  std::vector<std::string> header_problems;  // Opening the image for writing mends these.
+  std::vector<std::string> table_problems;   // These need a repair.
+  std::map<Epoch, RangeSet> damaged;         // What cannot be read, in each view.
+  bool cut_short = false;
+  uint64_t blocks_verified = 0;
+
+  [[nodiscard]] bool clean() const { return header_problems.empty() && table_problems.empty() && damaged.empty(); }
+};
+
+CheckReport check(Engine& engine, Checkpointer& checkpointer, const Progress& progress);
+
+// Calls `visit(first page, level)` for each node of the page tree, parents first.
+// After an unreadable inner page, it tells `lost` which pages it skips.
+void walk_pages(PageTree& pages, const std::function<void(PageId, unsigned)>& visit,
+                const std::function<void(PageId first, PageId end)>& lost);
+
+}  // namespace logdisk

@@ -1,0 +1,51 @@
+#include "recovery/create.h"
+
+#include <random>
+
+#include "engine/error.h"
+#include "recovery/checkpointer.h"
+
+namespace logdisk {
+
+void format_store(Store& store, const Geometry& geometry, uint64_t image_id) {
+  Block superblock{};
+  superblock.as<Superblock>() = {.block_bytes = kBlockBytes, .segment_blocks = geometry.segment_blocks};
+  seal(superblock, kSuperblockMagic, image_id);
+  if (!store.allocate(0, byte_offset(geometry.start_of(geometry.first_segment() + 1)))) {
+    throw Error(ENOSPC, "the host has no room for the image; free some space");
+  }
+
+  const Header header = blank_header(superblock, geometry);
+  Clock clock;
+  NoBackground background;
+  Engine engine(store, clock, background, geometry, header.root(), kMiB);
+  start_log(engine, header, Sequence{1}, {});
+  for (const Pba place : kSuperblockPlaces) store.write_block(place, superblock);
+  store.sync();
+}
+
+uint64_t random_number() {
+  std::random_device source;
+  return uint64_t{source()} << 32 | source();
+}
+
+void NoBackground::make_room(Lock& /*lock*/, const Demand& /*demand*/) { throw Error(ENOSPC, "the store is full"); }
+
+Header blank_header(const Block& superblock, const Geometry& geometry) {
+  Header header{superblock, {}, geometry};
+  header.root_block.as<Root>() = {
+      .seal = superblock.as<Seal>(), .next_pair = geometry.spare_root() + 1, .totals = {.epoch = {1}}};
+  return header;
+}
+
+void start_log(Engine& engine, const Header& header, Sequence first, Run run) {
+  Segments& segments = engine.tables.segments;
+  segments.keep_for_tables(engine.geometry.first_segment());
+  segments.settle({}, first);
+  segments.provision(engine.store, 2);
+  engine.log.resume({.place = engine.geometry.start_of(segments.take()), .sequence = first, .next = segments.take()},
+                    {}, run);
+  Checkpointer(engine, header).run_if([] { return true; });
+}
+
+}  // namespace logdisk

@@ -1,0 +1,28 @@
+// Formatting a store.
+#pragma once
+
+#include "engine/engine.h"
+#include "recovery/header.h"
+
+namespace logdisk {
+
+// Writes an empty image. Its superblocks come last, so a crash leaves no half-made image.
+void format_store(Store& store, const Geometry& geometry, uint64_t image_id);
+
+uint64_t random_number();
+
+// ---- Shared with repair, which formats around what it has saved.
+
+// For an engine that no client uses.
+class NoBackground : public Background {
+ public:
+  void make_room(Lock& lock, const Demand& demand) override;
+};
+
+// The header of a disk with no tables and no log yet.
+Header blank_header(const Block& superblock, const Geometry& geometry);
+
+// Settles the segments, starts a log at `first` in free ones, and makes that the checkpoint.
+void start_log(Engine& engine, const Header& header, Sequence first, Run run);
+
+}  // namespace logdisk

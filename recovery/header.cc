@@ -1,0 +1,111 @@
+#include "recovery/header.h"
+
+#include <algorithm>
+
+#include "engine/error.h"
+
+namespace logdisk {
+namespace {
+
+// What cannot be read counts as zeroes, since the other copy may be fine.
+Block read_or_zeroes(Store& store, Pba place) {
+  Block block{};
+  try {
+    if (byte_offset(place + 1) <= store.size()) store.read_block(place, block);
+  } catch (const Error&) {
+    block = {};
+  }
+  return block;
+}
+
+Geometry geometry_of(const Block& superblock, const Root& root) {
+  return {root.disk_blocks, superblock.as<Superblock>().segment_blocks, root.segment_count};
+}
+
+bool is_sound_root(const Block& block, const Block& superblock) {
+  if (!is_sealed(block, kRootMagic, superblock.as<Seal>().image_id)) return false;
+  const auto& root = block.as<Root>();
+  const Geometry geometry = geometry_of(superblock, root);
+  const auto absent_or_inside = [&](Pba place) { return !place || geometry.contains(place); };
+  return geometry.valid() && root.touched_segments <= root.segment_count && geometry.contains(root.tree.place) &&
+         geometry.contains(root.log.place) && geometry.blocks_left(root.log.place) >= 2 && root.log.sequence &&
+         geometry.contains(root.log.next) && (!root.log.after_next || geometry.contains(root.log.after_next)) &&
+         absent_or_inside(root.next_pair) && geometry.twin_of(root.next_pair) > root.next_pair &&
+         std::ranges::all_of(root.totals.cursors, absent_or_inside);
+}
+
+Error truncated(Store& store, const std::string& name, uint64_t needed_bytes) {
+  return {ENODATA, "'{}' is truncated: it has {} bytes and needs at least {}; restore the whole image", name,
+          store.size(), needed_bytes};
+}
+
+}  // namespace
+
+Block read_superblock(Store& store, const std::string& name) {
+  bool has_magic = false;
+  for (const Pba place : kSuperblockPlaces) {
+    const Block block = read_or_zeroes(store, place);
+    const auto& found = block.as<Superblock>();
+    has_magic |= found.seal.magic == kSuperblockMagic;
+    if (!is_sealed(block, kSuperblockMagic, found.seal.image_id)) continue;
+    if (found.seal.version != kFormatVersion || found.incompatible_features != 0 || found.block_bytes != kBlockBytes) {
+      throw Error(ENOTSUP,
+                  "'{}' has a newer format (version {}, features {:#x}) than this logdisk reads (version {}); "
+                  "upgrade logdisk",
+                  name, found.seal.version, found.incompatible_features, kFormatVersion);
+    }
+    if (store.size() < kHeaderBlocks * kBlockBytes) throw truncated(store, name, kHeaderBlocks * kBlockBytes);
+    return block;
+  }
+  if (has_magic) throw Error(EUCLEAN, "both superblocks of '{}' are damaged; restore the image from a backup", name);
+  // An unreadable medium must not pass for a foreign one.
+  if (Block first; store.size() >= kBlockBytes) store.read_block({}, first);
+  throw Error(EMEDIUMTYPE, "'{}' is not a logdisk image; check the path, or make one with `logdisk create`", name);
+}
+
+std::optional<Header> find_root(Store& store, const Block& superblock, std::span<const Pba> places,
+                                const std::string& name) {
+  std::optional<Header> newest;
+  for (const Pba place : places) {
+    const Block block = read_or_zeroes(store, place);
+    if (is_sound_root(block, superblock) && (!newest || block.as<Root>().number > newest->root().number)) {
+      newest = {superblock, block, geometry_of(superblock, block.as<Root>())};
+    }
+  }
+  if (newest && store.size() < newest->geometry.store_bytes())
+    throw truncated(store, name, newest->geometry.store_bytes());
+  return newest;
+}
+
+Header read_header(Store& store, const std::string& name) {
+  std::optional<Header> header = find_root(store, read_superblock(store, name), kRootPlaces, name);
+  if (!header) throw damaged("both checkpoint roots are lost");
+  return *header;
+}
+
+std::vector<std::string> find_header_damage(Store& store, const Header& header) {
+  std::vector<std::string> found;
+  for (const Pba place : kSuperblockPlaces) {
+    if (read_or_zeroes(store, place).bytes == header.superblock.bytes) continue;
+    found.push_back(fmt::format("the superblock at byte {} is damaged", byte_offset(place)));
+  }
+  for (const Pba place : {kRootPlaces[0], kRootPlaces[1], header.geometry.spare_root()}) {
+    if (is_sound_root(read_or_zeroes(store, place), header.superblock)) continue;
+    found.push_back(fmt::format("the checkpoint root at byte {} is damaged", byte_offset(place)));
+  }
+  return found;
+}
+
+bool mend_header(Store& store, const Header& header) {
+  bool mended = false;
+  const auto mend = [&](Pba place, Block right) {
+    if (read_or_zeroes(store, place).bytes == right.bytes) return;
+    store.write_block(place, right);
+    mended = true;
+  };
+  for (const Pba place : {kRootPlaces[0], kRootPlaces[1], header.geometry.spare_root()}) mend(place, header.root_block);
+  for (const Pba place : kSuperblockPlaces) mend(place, header.superblock);
+  return mended;
+}
+
+}  // namespace logdisk

@@ -1,0 +1,33 @@
+// The replicated superblocks and checkpoint roots.
+#pragma once
+
+#include "engine/geometry.h"
+#include "engine/store.h"
+
+namespace logdisk {
+
+struct Header {
+  Block superblock;
+  Block root_block;
+  Geometry geometry;
+
+  [[nodiscard]] const Root& root() const { return root_block.as<Root>(); }
+};
+
+// Tells apart a foreign file, a newer format and lost superblocks. `name` is for messages.
+Block read_superblock(Store& store, const std::string& name);
+
+// The newest sound root among `places`, if there is one. Throws if the store is shorter than it says.
+std::optional<Header> find_root(Store& store, const Block& superblock, std::span<const Pba> places,
+                                const std::string& name);
+
+// The newest checkpoint. Writes nothing.
+Header read_header(Store& store, const std::string& name);
+
+// Describes each copy that is damaged. A root that a crash left one checkpoint behind is not.
+std::vector<std::string> find_header_damage(Store& store, const Header& header);
+
+// Rewrites every copy that differs from `header`, and returns whether one did. The caller syncs.
+bool mend_header(Store& store, const Header& header);
+
+}  // namespace logdisk

@@ -1,0 +1,160 @@
+#include "recovery/log_reader.h"
+
+#include <algorithm>
+#include <set>
+
+#include "engine/error.h"
+#include "engine/survey.h"
+
+namespace logdisk {
+namespace {
+
+constexpr uint64_t kWindowBlocks = 256;
+// How far past the last sign of a record the search for later ones goes, within each segment.
+constexpr uint64_t kSearchBlocks = 4 * kWindowBlocks;
+constexpr size_t kVerifyBlocks = 1024;
+
+class TailReader {
+ public:
+  TailReader(Store& store, const Header& header) : store_(store), header_(header), geometry_(header.geometry) {
+    tail_.end = header.root().log;
+    tail_.last_run = header.root().run_number;
+  }
+
+  Tail run() {
+    follow_chain();
+    look_past_end();
+    tail_.broken = durable_ >= tail_.end.sequence;
+    cut_at_torn_data();
+    return std::move(tail_);
+  }
+
+ private:
+  void follow_chain() {
+    for (bool dense = false;;) {
+      const Block& block = summary_block(tail_.end.place, dense);
+      if (!is_summary(block, kRecordMagic, tail_.end.place, header_)) return;
+      const auto& summary = block.as<Summary>();
+      const LogPosition& found = summary.position;
+      if (found.sequence != tail_.end.sequence || found.link != tail_.end.link || found.next != tail_.end.next) return;
+
+      note(summary);
+      tail_.records.push_back({found, {summary.used_entries().begin(), summary.used_entries().end()}, tail_.length});
+      tail_.length.add(summary);
+      tail_.end = position_after(summary, geometry_);
+      dense = summary.inline_blocks < kSeekBlocks;
+    }
+  }
+
+  // Where records are small, it reads ahead. A failure to read the summary itself is never taken for the end.
+  const Block& summary_block(Pba place, bool dense) {
+    if (place < window_start_ || place >= window_start_ + window_blocks_) {
+      window_start_ = place;
+      window_blocks_ = dense ? std::min(kSeekBlocks * 4, geometry_.blocks_left(place)) : 1;
+      read_leniently(store_, place, {window_.get(), window_blocks_});
+    }
+    Block& block = window_[place - window_start_];
+    if (is_zero_block(block.data())) store_.read_block(place, block);
+    return block;
+  }
+
+  // Later records say how much was durable when they were made.
+  void look_past_end() {
+    std::set<SegmentId> seen{SegmentId{}, geometry_.segment_of(tail_.end.place)};
+    std::vector<Pba> starts{tail_.end.place};
+    const auto follow = [&](const LogPosition& position) {
+      for (const SegmentId segment : {position.next, position.after_next}) {
+        if (seen.insert(segment).second) starts.push_back(geometry_.start_of(segment));
+      }
+    };
+    follow(tail_.end);
+    while (!starts.empty()) {
+      Pba place = starts.back();
+      starts.pop_back();
+      const Pba segment_end = place + geometry_.blocks_left(place);
+      for (Pba limit = place + kSearchBlocks; place < std::min(limit, segment_end);) {
+        const std::span window(window_.get(), std::min(kWindowBlocks, segment_end - place));
+        read_leniently(store_, place, window);
+        for (const Block& block : window) {
+          const auto& summary = block.as<Summary>();
+          if (is_summary(block, kRecordMagic, place, header_) && summary.position.sequence >= tail_.end.sequence) {
+            note(summary);
+            follow(summary.position);
+            limit = place + kSearchBlocks;
+          }
+          ++place;
+        }
+      }
+    }
+  }
+
+  void note(const Summary& summary) {
+    durable_ = std::max(durable_, summary.durable);
+    tail_.last_run = std::max(tail_.last_run, summary.run.number);
+  }
+
+  // Bad data in a durable record is a bad block, for reads to report. In a later one it is a torn write.
+  void cut_at_torn_data() {
+    const Blocks memory = make_blocks(kVerifyBlocks + kSummaryEntries);
+    auto record =
+        std::ranges::find_if(tail_.records, [&](const TailRecord& r) { return r.position.sequence > durable_; });
+    while (record != tail_.records.end()) {
+      std::vector<Fetch> fetches;
+      std::vector<decltype(record)> sources;
+      for (; record != tail_.records.end() && fetches.size() < kVerifyBlocks; ++record) {
+        for (const Entry& entry : record->entries) {
+          if (entry.kind != EntryKind::kWrite || !geometry_.contains(Pba{entry.operand})) continue;
+          fetches.push_back({{.place = {entry.operand}, .checksum = entry.word}, &memory[fetches.size()]});
+          sources.push_back(record);
+        }
+      }
+      fetch_all(store_, fetches);
+      // An unreadable block shows no tear: it stays, as a bad block.
+      const auto torn = std::ranges::find(fetches, Fetch::Outcome::kWrong, &Fetch::outcome);
+      if (torn == fetches.end()) continue;
+      const auto first_lost = sources[torn - fetches.begin()];
+      tail_.end = first_lost->position;
+      tail_.length = first_lost->length_before;
+      tail_.records.erase(first_lost, tail_.records.end());
+      return;
+    }
+  }
+
+  Store& store_;
+  const Header& header_;
+  const Geometry& geometry_;
+  Tail tail_;
+  Sequence durable_;
+  Blocks window_ = make_blocks(kWindowBlocks);
+  Pba window_start_;
+  uint64_t window_blocks_ = 0;
+};
+
+}  // namespace
+
+Tail read_tail(Store& store, const Header& header) { return TailReader(store, header).run(); }
+
+bool is_summary(const Block& block, const Magic& magic, Pba place, const Header& header) {
+  if (!is_sealed(block, magic, header.superblock.as<Seal>().image_id)) return false;
+  const auto& summary = block.as<Summary>();
+  const Geometry& geometry = header.geometry;
+  const bool linked = geometry.contains(summary.position.next) && geometry.contains(summary.position.after_next);
+  return summary.position.place == place && summary.entry_count <= kSummaryEntries &&
+         summary.inline_blocks < geometry.blocks_left(place) && (linked || magic == kLabelMagic);
+}
+
+void read_leniently(Store& store, Pba first, std::span<Block> blocks) {
+  try {
+    const Transfer whole{byte_offset(first), blocks.front().data(), blocks.size_bytes()};
+    store.read({&whole, 1}, ReadMode::kDirect);
+  } catch (const Error&) {
+    if (blocks.size() == 1) {
+      blocks.front() = {};
+      return;
+    }
+    read_leniently(store, first, blocks.first(blocks.size() / 2));
+    read_leniently(store, first + blocks.size() / 2, blocks.subspan(blocks.size() / 2));
+  }
+}
+
+}  // namespace logdisk

@@ -1,0 +1,33 @@
+// Finds the log's tail: the records after a checkpoint that belong to the disk.
+#pragma once
+
+#include "engine/record.h"
+#include "recovery/header.h"
+
+namespace logdisk {
+
+struct TailRecord {
+  LogPosition position;
+  std::vector<Entry> entries;
+  LogLength length_before;
+};
+
+struct Tail {
+  std::vector<TailRecord> records;
+  LogPosition end;
+  LogLength length;
+  uint32_t last_run = 0;
+  // The record at `end` is bad although it was once durable, so this is damage and not a torn tail.
+  bool broken = false;
+};
+
+// Reads summaries, and the data of only those records that may not have been durable. Writes nothing.
+Tail read_tail(Store& store, const Header& header);
+
+// Whether `block`, read from `place`, is a record's or a label's summary of this image, with sound numbers.
+bool is_summary(const Block& block, const Magic& magic, Pba place, const Header& header);
+
+// Reads consecutive blocks. Those that cannot be read become zeroes.
+void read_leniently(Store& store, Pba first, std::span<Block> blocks);
+
+}  // namespace logdisk

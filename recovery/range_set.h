@@ -1,0 +1,46 @@
+// A set of logical blocks, kept as ranges.
+#pragma once
+
+#include <map>
+
+#include "engine/types.h"
+
+namespace logdisk {
+
+class RangeSet {
+ public:
+  void add(Lba first, Lba end) {
+    if (first >= end) return;
+    remove(first, end);
+    if (auto after = ranges_.extract(end)) end = after.mapped();
+    const auto next = ranges_.lower_bound(first);
+    if (next != ranges_.begin() && std::prev(next)->second == first) first = std::prev(next)->first;
+    ranges_[first] = end;
+  }
+
+  void remove(Lba first, Lba end) {
+    split(first);
+    split(end);
+    ranges_.erase(ranges_.lower_bound(first), ranges_.lower_bound(end));
+  }
+
+  [[nodiscard]] bool contains(Lba lba) const {
+    const auto next = ranges_.upper_bound(lba);
+    return next != ranges_.begin() && lba < std::prev(next)->second;
+  }
+
+  // From each range's first block to its end.
+  [[nodiscard]] const std::map<Lba, Lba>& ranges() const { return ranges_; }
+  [[nodiscard]] bool empty() const { return ranges_.empty(); }
+
+ private:
+  void split(Lba at) {
+    const auto next = ranges_.lower_bound(at);
+    if (next != ranges_.begin() && at < std::prev(next)->second)
+      ranges_[at] = std::exchange(std::prev(next)->second, at);
+  }
+
+  std::map<Lba, Lba> ranges_;
+};
+
+}  // namespace logdisk

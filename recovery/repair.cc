@@ -1,0 +1,292 @@
+#include "recovery/repair.h"
+
+#include <algorithm>
+
+#include "engine/error.h"
+#include "engine/survey.h"
+#include "recovery/check.h"
+#include "recovery/create.h"
+#include "recovery/roll_forward.h"
+#include "recovery/summary_scan.h"
+
+namespace logdisk {
+namespace {
+
+// The root without what Tables would load and might choke on.
+Root bare_root(Root root) {
+  root.touched_segments = root.point_count = 0;
+  root.totals.restoring = {};
+  root.totals.epoch = std::clamp(root.totals.epoch, Epoch{1}, kLive - 1);
+  return root;
+}
+
+class Rebuild {
+ public:
+  Rebuild(Store& store, const Header& header, const SummaryScan& scan, uint64_t cache_bytes, RepairReport& report)
+      : header_(header),
+        scan_(scan),
+        report_(report),
+        engine_(store, clock_, background_, header.geometry, bare_root(header.root()), cache_bytes),
+        tables_(engine_.tables),
+        disk_end_{header.geometry.disk_blocks} {}
+
+  void run() {
+    tables_.segments.set_counting(false);
+    const Sequence last = scan_.summaries.empty() ? Sequence{} : scan_.summaries.back().sequence;
+    if (header_.root().tree.place) {
+      salvage_pages();
+      replay_tail();
+    } else {
+      lost_.add({}, disk_end_);
+      gap_ = Sequence{};
+    }
+    apply_summaries();
+    if (drop_points_) drop_points();
+    recount();
+    report_.snapshots_harmed |= drop_points_;
+    if (!tables_.catalog.points().empty() && (!lost_.empty() || gap_)) {
+      report_.snapshots_harmed = true;
+      report_.findings.emplace_back(gap_ ? "the snapshots were kept, but cannot be vouched for"
+                                         : "the snapshots were kept, but cannot be vouched for in the lost map pages");
+    }
+    tables_.totals.cursors = {};
+    // The jump in numbers tells a later repair that the log alone is not the whole story.
+    start_log(engine_, header_, std::max(last, end_) + 2,
+              {std::max(scan_.last_run, header_.root().run_number) + 1, static_cast<uint32_t>(random_number())});
+  }
+
+ private:
+  void salvage_pages() {
+    tables_.pages.salvage([&](PageId first, uint64_t count) {
+      const Lba start = std::min(disk_end_, Lba{first.value * kMappingsPerPage});
+      const Lba end = std::min(disk_end_, start + count * kMappingsPerPage);
+      lost_.add(start, end);
+      drop_points_ |= first.value + count > page_of(Table::kPoints, 0).value;
+      if (start < end && report_.findings.size() < CheckReport::kMaxProblems) {
+        report_.findings.push_back(fmt::format("the map of disk offsets {} to {} was rebuilt from the log",
+                                               byte_offset(start), byte_offset(end) - 1));
+      }
+    });
+    const auto keep = [&](PageId page, unsigned level) {
+      level == 0 ? void(tables_.pages.read(page)) : void(tables_.pages.children_of(page, level));
+      if (const Pba place = tables_.pages.verify(page, level)) keep_for_tables(place);
+      tables_.pages.trim();
+    };
+    walk_pages(tables_.pages, keep, [](PageId, PageId) {});
+    if (header_.root().next_pair) keep_for_tables(header_.root().next_pair);
+
+    drop_points_ |= !attempt([&] { tables_.catalog.load(tables_.pages, header_.root().point_count); });
+    drop_points_ |= tables_.catalog.pins(tables_.totals.epoch);
+    if (tables_.catalog.find(header_.root().totals.restoring) != nullptr) {
+      tables_.totals.restoring = header_.root().totals.restoring;
+    }
+  }
+
+  void keep_for_tables(Pba place) { tables_.segments.keep_for_tables(engine_.geometry.segment_of(place)); }
+
+  void replay_tail() {
+    Tail tail{.end = header_.root().log, .broken = true};
+    attempt([&] { tail = read_tail(engine_.store, header_); });
+    for_each_committed(tail, [&](const Entry& entry) { attempt([&] { tables_.apply(entry); }); });
+    end_ = tail.end.sequence;
+    // A whole scan sees further than recovery does, which matters if the spare root was out of date.
+    if (tail.broken || scan_.durable >= end_) {
+      gap_ = end_;
+      report_.findings.push_back(fmt::format("log record {} is lost; it may have changed any block", end_.value));
+    }
+  }
+
+  // Lost map pages need every summary. After a gap in the log, all other blocks need those that follow it.
+  void apply_summaries() {
+    if (gap_) {
+      const auto newest =
+          std::find_if(scan_.summaries.rbegin(), scan_.summaries.rend(), [](auto& s) { return !s.label; });
+      end_ = std::max(end_, newest == scan_.summaries.rend() ? Sequence{} : newest->sequence + 1);
+    }
+    const Sequence unbroken = scan_.unbroken_since(end_);
+    const bool whole_log = unbroken == Sequence{1};
+    if (!whole_log) gap_ ? report_.unvouched.add({}, disk_end_) : void(report_.unvouched = lost_);
+    for (const auto& [first, end] : lost_.ranges()) {
+      for (Lba lba = first; (lba = tables_.map.skip_unmapped(lba, end)) < end; ++lba) tables_.map.set(lba, {});
+    }
+    Block block;
+    for (const FoundSummary& found : scan_.summaries) {
+      const bool after_gap = gap_ && found.sequence >= *gap_;
+      if (found.sequence >= end_ || (lost_.empty() && !after_gap)) continue;
+      read_leniently(engine_.store, found.place, {&block, 1});
+      if (!is_summary(block, found.label ? kLabelMagic : kRecordMagic, found.place, header_)) {
+        throw Error(EIO, "the store reads differently each time; copy the image to a sound device and repair the copy");
+      }
+      for (const Entry& entry : block.as<Summary>().used_entries()) {
+        attempt([&] { apply_entry(entry, found.label, after_gap, found.sequence >= unbroken); });
+      }
+    }
+  }
+
+  void apply_entry(const Entry& entry, bool label, bool after_gap, bool vouches) {
+    const bool single = entry.kind == EntryKind::kWrite || entry.kind == EntryKind::kMove;
+    if (!single && entry.kind != EntryKind::kZero && entry.kind != EntryKind::kRestore) return;
+    const uint64_t count = single ? 1 : std::min(entry.operand, kMaxEntryBlocks);
+    for (Lba lba = entry.lba; lba - entry.lba < count && lba < disk_end_; ++lba) {
+      if (!after_gap && !lost_.contains(lba)) continue;
+      // A label is written before its copies are known to be whole.
+      if (label && !holds({.place = {entry.operand}, .checksum = entry.word})) continue;
+      if (entry.kind == EntryKind::kRestore) {
+        report_.unvouched.add(lba, lba + 1);
+      } else if (entry.kind == EntryKind::kMove) {
+        tables_.apply(entry);
+      } else {
+        replace(lba, entry, label);
+        if (vouches) report_.unvouched.remove(lba, lba + 1);
+      }
+    }
+  }
+
+  void replace(Lba lba, const Entry& entry, bool label) {
+    const bool zero = entry.kind == EntryKind::kZero;
+    if (lost_.contains(lba)) {
+      // Its birth is unknown. The earliest possible one lets the snapshots that shared it see it again.
+      std::vector<Version> past;
+      attempt([&] { past = tables_.versions.versions_of(lba); });
+      const Epoch birth = past.empty() ? Epoch{1} : past.back().death;
+      if (zero && !tables_.map.get(lba).place()) return;
+      tables_.map.set(lba, zero ? Mapping{} : Mapping{entry.operand & kPlaceMask, !past.empty(), entry.word, birth});
+    } else if (label && tables_.map.get(lba).checksum == entry.word) {
+      tables_.apply({.kind = EntryKind::kMove, .word = kLive.value, .lba = lba, .operand = entry.operand});
+    } else {
+      tables_.apply({.kind = entry.kind, .word = entry.word, .lba = lba, .operand = zero ? 1 : entry.operand});
+    }
+  }
+
+  void drop_points() {
+    if (header_.root().totals.restoring || tables_.totals.restoring) report_.unvouched.add({}, disk_end_);
+    while (!tables_.catalog.points().empty()) tables_.catalog.remove(tables_.catalog.points().back().epoch);
+    tables_.versions.clear();
+    tables_.totals.restoring = {};
+    report_.findings.emplace_back("the snapshots' tables were damaged, so all snapshots and history are gone");
+  }
+
+  // Where two blocks claim one place, the data there decides. A block that is left without one is lost.
+  void recount() {
+    for (SegmentId id = engine_.geometry.first_segment() + 1; engine_.geometry.contains(id); ++id) {
+      if (tables_.segments[id].state != Segment::State::kTables) tables_.segments.keep_open(id);
+    }
+    const auto claim = [&](Version& version, bool /*again*/) {
+      if (!owns(version) && holds(version)) tables_.map.set_owner(version.place, version.lba);
+    };
+    if (!attempt([&] { for_each_block(claim); })) {
+      drop_points_ = true;
+      drop_points();
+      for_each_block(claim);
+    }
+    tables_.segments.set_counting(true);
+    tables_.totals.live_blocks = 0;
+    tables_.totals.unpruned = tables_.versions.empty() ? 0 : 1;
+    for_each_block([&](Version& version, bool again) {
+      if (version.death == kLive) ++tables_.totals.live_blocks;
+      if (!owns(version)) version.place = kLostPlace;
+      if (version.place != kLostPlace && !again) tables_.segments.add_block(version.place, tables_.totals.clock);
+    });
+  }
+
+  // `visit` may change the place. `again` says that another version of the block has the same one.
+  void for_each_block(const std::function<void(Version&, bool again)>& visit) {
+    for (Lba lba; (lba = tables_.skip_unmapped(Epoch{1}, lba, disk_end_)) < disk_end_; ++lba) {
+      std::vector<Version> versions = tables_.versions.versions_of(lba);
+      const Mapping live = tables_.map.get(lba);
+      if (live.place()) versions.push_back({lba, live.place(), live.birth, kLive, live.checksum});
+      for (auto version = versions.begin(); version != versions.end(); ++version) {
+        const Pba place = version->place;
+        visit(*version, std::any_of(versions.begin(), version, [&](const Version& v) { return v.place == place; }));
+        if (version->place == place) continue;
+        version->death == kLive ? tables_.map.set(lba, {kLostPlace.value, 0, 0, live.birth})
+                                : tables_.versions.put(*version);
+      }
+      tables_.pages.trim();
+    }
+  }
+
+  bool is_data_place(Pba place) {
+    const SegmentId id = engine_.geometry.segment_of(place);
+    return engine_.geometry.contains(place) && id != engine_.geometry.first_segment() &&
+           tables_.segments[id].state != Segment::State::kTables;
+  }
+
+  bool owns(const Version& version) {
+    return is_data_place(version.place) && tables_.map.owner(version.place) == version.lba;
+  }
+
+  bool holds(const Version& version) {
+    if (!is_data_place(version.place)) return false;
+    Block block;
+    Fetch fetch{version, &block};
+    fetch_all(engine_.store, {&fetch, 1});
+    return fetch.outcome == Fetch::Outcome::kGood;
+  }
+
+  // With pages missing, some entries make no sense. The recount finds what that leaves wrong.
+  template <class Step>
+  static bool attempt(Step step) {
+    try {
+      step();
+      return true;
+    } catch (const Error&) {
+      return false;
+    }
+  }
+
+  const Header& header_;
+  const SummaryScan& scan_;
+  RepairReport& report_;
+  Clock clock_;
+  NoBackground background_;
+  Engine engine_;
+  Tables& tables_;
+  const Lba disk_end_;
+  RangeSet lost_;                // The blocks whose map pages are gone.
+  std::optional<Sequence> gap_;  // The first record that the tail lacks.
+  Sequence end_;                 // The first record that is not part of the disk.
+  bool drop_points_ = false;
+};
+
+// The largest store that the medium can hold.
+Geometry presumed_geometry(Store& store, const Block& superblock) {
+  Geometry geometry{1, superblock.as<Superblock>().segment_blocks};
+  if (geometry.segment_blocks > 0) {
+    geometry.segment_count = static_cast<uint32_t>(std::min(kMaxSegments, store.size() / geometry.segment_bytes()));
+  }
+  if (!geometry.valid()) throw Error(EUCLEAN, "the superblock does not fit the image; restore it from a backup");
+  return geometry;
+}
+
+}  // namespace
+
+RepairReport repair(Store& store, const std::string& name, uint64_t cache_bytes, const Progress& progress) {
+  store.sync();
+  RepairReport report;
+  const Block superblock = read_superblock(store, name);
+  std::optional<Header> header = find_root(store, superblock, kRootPlaces, name);
+  if (!header) {
+    const Pba spare = presumed_geometry(store, superblock).spare_root();
+    header = find_root(store, superblock, {&spare, 1}, name);
+    report.findings.emplace_back(header ? "both checkpoint roots were lost; the spare copy was used"
+                                        : "all checkpoints were lost; the map was rebuilt from the log, and any "
+                                          "snapshots and history are gone");
+    report.snapshots_harmed = !header;
+  }
+  const bool rootless = !header;
+  if (rootless) header = blank_header(superblock, presumed_geometry(store, superblock));
+  const SummaryScan scan = scan_summaries(store, *header, progress);
+  if (rootless) {
+    header->geometry.disk_blocks = scan.disk_blocks;
+    if (!header->geometry.valid())
+      throw Error(EUCLEAN, "'{}' has neither a checkpoint nor a log; restore it from a backup", name);
+  } else if (mend_header(store, *header)) {
+    // An older root must not outlive the pages that the new checkpoint overwrites.
+    store.sync();
+  }
+  Rebuild(store, *header, scan, cache_bytes, report).run();
+  return report;
+}
+
+}  // namespace logdisk

@@ -1,0 +1,60 @@
+#include "recovery/summary_scan.h"
+
+#include <algorithm>
+
+namespace logdisk {
+namespace {
+
+constexpr uint64_t kWindowBlocks = 1024;
+
+// A run starts where the one before was cut off, so an earlier run's record with a later number is void.
+void drop_void_records(std::vector<FoundSummary>& summaries) {
+  uint32_t newest_run = 0;
+  std::erase_if(summaries, [&](const FoundSummary& summary) {
+    if (summary.label) return false;
+    newest_run = std::max(newest_run, summary.run);
+    return summary.run < newest_run;
+  });
+}
+
+}  // namespace
+
+SummaryScan scan_summaries(Store& store, const Header& header, const Progress& progress) {
+  SummaryScan scan;
+  const Blocks memory = make_blocks(kWindowBlocks);
+  const Pba end = header.geometry.start_of({header.geometry.segment_count});
+  for (Pba place = header.geometry.start_of(header.geometry.first_segment()); place < end;) {
+    const std::span window(memory.get(), std::min(kWindowBlocks, end - place));
+    read_leniently(store, place, window);
+    for (const Block& block : window) {
+      const bool label = is_summary(block, kLabelMagic, place, header);
+      if (label || is_summary(block, kRecordMagic, place, header)) {
+        const auto& found = block.as<Summary>();
+        scan.summaries.push_back(
+            {place, found.position.sequence, found.run.number, found.seal.checksum, found.position.link, label});
+        scan.disk_blocks = std::max(scan.disk_blocks, found.disk_blocks);
+        scan.durable = std::max(scan.durable, found.durable);
+        scan.last_run = std::max(scan.last_run, found.run.number);
+      }
+      ++place;
+    }
+    progress(byte_offset(place), byte_offset(end));
+  }
+  // A label describes the disk as it was before the record with its number was finished.
+  std::ranges::sort(scan.summaries, {}, [](const FoundSummary& s) { return std::tuple(s.sequence, !s.label, ~s.run); });
+  drop_void_records(scan.summaries);
+  return scan;
+}
+
+Sequence SummaryScan::unbroken_since(Sequence end) const {
+  std::optional<uint32_t> link;
+  for (auto summary = summaries.rbegin(); summary != summaries.rend(); ++summary) {
+    if (summary->label || summary->sequence >= end) continue;
+    if (summary->sequence + 1 != end || (link && summary->checksum != *link)) break;
+    end = summary->sequence;
+    link = summary->link;
+  }
+  return end;
+}
+
+}  // namespace logdisk

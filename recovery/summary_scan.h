@@ -1,0 +1,31 @@
+// Finds every summary that is left anywhere in the store. Only repair needs this.
+#pragma once
+
+#include "engine/progress.h"
+#include "recovery/log_reader.h"
+
+namespace logdisk {
+
+struct FoundSummary {
+  Pba place;
+  Sequence sequence;
+  uint32_t run;
+  uint32_t checksum;
+  uint32_t link;
+  bool label;
+};
+
+struct SummaryScan {
+  // Oldest first, without the records that a crash cut off and a later run replaced.
+  std::vector<FoundSummary> summaries;
+  uint64_t disk_blocks = 0;  // The largest that any of them names.
+  Sequence durable;          // The latest record that any of them calls durable.
+  uint32_t last_run = 0;
+
+  // The start of the unbroken chain of records that ends just before `end`.
+  [[nodiscard]] Sequence unbroken_since(Sequence end) const;
+};
+
+SummaryScan scan_summaries(Store& store, const Header& header, const Progress& progress);
+
+}  // namespace logdisk
