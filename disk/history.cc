@@ -1,0 +1,105 @@
+#include "disk/history.h"
+
+#include <algorithm>
+
+namespace logdisk {
+namespace {
+
+// A point goes if that leaves a gap of no more than this fraction of its age.
+constexpr int kAgePerGap = 16;
+constexpr size_t kMaxDropsAtOnce = 64;
+constexpr Duration kExpiryCheck = std::chrono::minutes(1);
+
+}  // namespace
+
+History::History(Engine& engine, Snapshots& snapshots, const Settings& settings)
+    : engine_(engine),
+      snapshots_(snapshots),
+      points_(engine.tables.catalog.points()),
+      span_(settings.history),
+      interval_(settings.history_interval) {}
+
+bool History::step(Lock& lock) {
+  if (engine_.tables.totals.restoring) return false;
+  // What the last drop frees is known only once it has been pruned.
+  if (engine_.tables.totals.unpruned == 0 && crowded() && forget(lock, oldest(false))) return true;
+  const Duration now = engine_.clock.elapsed();
+  if (span_ && (!last_thinning_ || now - *last_thinning_ >= interval_)) {
+    if (forget(lock, outdated())) return true;
+    last_thinning_ = now;
+  }
+  if (!point_due()) return false;
+  if (!engine_.admit(lock, {})) return true;
+  last_point_ = now;
+  if (points_.size() - engine_.tables.catalog.named_count() < kMaxPoints - kMaxSnapshots) snapshots_.add_point({});
+  return true;
+}
+
+bool History::give_way(Lock& lock) { return forget(lock, oldest(false)) || forget(lock, oldest(true)); }
+
+Duration History::patience() const {
+  if (enabled() && engine_.tables.totals.changed != 0 && last_point_)
+    return *last_point_ + interval_ - engine_.clock.elapsed();
+  return span_ && !points_.empty() ? std::clamp(*span_, interval_, std::max(interval_, kExpiryCheck))
+                                   : std::chrono::hours(24);
+}
+
+bool History::point_due() const {
+  return enabled() && engine_.tables.totals.changed != 0 &&
+         (!last_point_ || engine_.clock.elapsed() - *last_point_ >= interval_);
+}
+
+// History stops well short of a full store, where cleaning would be slow.
+bool History::crowded() const {
+  const uint64_t capacity = engine_.capacity_blocks();
+  const uint64_t live = engine_.tables.totals.live_blocks;
+  return engine_.tables.segments.used_blocks() > std::max(capacity / 8 * 7, live + excess(capacity, live) / 3);
+}
+
+std::vector<Epoch> History::oldest(bool even_if_read) const {
+  // Several at once, since each drop costs a sweep of all past versions.
+  const size_t wanted = std::min(kMaxDropsAtOnce, (points_.size() - engine_.tables.catalog.named_count()) / 16 + 1);
+  std::vector<Epoch> chosen;
+  for (const Point& point : points_) {
+    if (chosen.size() < wanted && may_drop(point, even_if_read)) chosen.push_back(point.epoch);
+  }
+  return chosen;
+}
+
+std::vector<Epoch> History::outdated() const {
+  using std::chrono::milliseconds;
+  const WallTime now = engine_.clock.wall();
+  const auto span = std::chrono::ceil<milliseconds>(*span_);
+  std::vector<Epoch> chosen;
+  const Point* before = nullptr;
+  for (size_t i = 0; i < points_.size() && chosen.size() < kMaxDropsAtOnce; ++i) {
+    const Point* after = i + 1 < points_.size() ? &points_[i + 1] : nullptr;
+    // A point answers for all times until the next one, so it expires only when that one is old enough.
+    const bool expired = !enabled() || (after != nullptr && now - after->time >= span);
+    const bool dense =
+        before != nullptr && after != nullptr && (after->time - before->time) * kAgePerGap <= now - after->time;
+    if ((expired || dense) && may_drop(points_[i], false)) {
+      chosen.push_back(points_[i].epoch);
+    } else {
+      before = &points_[i];
+    }
+  }
+  return chosen;
+}
+
+bool History::may_drop(const Point& point, bool even_if_read) const {
+  return point.name.empty() && point.epoch != engine_.tables.totals.restoring &&
+         (even_if_read || !snapshots_.is_read(point.epoch));
+}
+
+bool History::forget(Lock& lock, const std::vector<Epoch>& points) {
+  if (points.empty()) return false;
+  if (!engine_.admit(lock, {})) return true;
+  std::vector<Entry> entries;
+  entries.reserve(points.size());
+  for (const Epoch point : points) entries.push_back({.kind = EntryKind::kForget, .word = point.value});
+  engine_.commit(entries);
+  return true;
+}
+
+}  // namespace logdisk

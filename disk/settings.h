@@ -1,0 +1,21 @@
+// What a user can choose each time an image is opened.
+#pragma once
+
+#include "cleaner/placement.h"
+#include "cleaner/policy.h"
+
+namespace logdisk {
+
+struct Settings {
+  uint64_t cache_bytes = 256 * kMiB;
+  const Policy* cleaner = &kAdaptive;
+  FillHoles fill_holes = FillHoles::kAuto;
+  // Without it, no points are added and those that exist are kept while there is room.
+  std::optional<Duration> history;
+  Duration history_interval = std::chrono::seconds(10);
+
+  // Takes a plugin parameter. Returns false for an unknown key, and throws EINVAL for a bad value.
+  bool set(std::string_view key, std::string_view value);
+};
+
+}  // namespace logdisk

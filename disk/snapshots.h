@@ -1,0 +1,53 @@
+// Creating, finding, deleting and rolling back to points, and knowing who reads which.
+// The engine's lock guards it.
+#pragma once
+
+#include <map>
+
+#include "engine/engine.h"
+#include "engine/progress.h"
+#include "engine/reader.h"
+
+namespace logdisk {
+
+// The rest of kMaxPoints is for history.
+inline constexpr size_t kMaxSnapshots = kMaxPoints / 2;
+
+class Snapshots {
+ public:
+  explicit Snapshots(Engine& engine) : engine_(engine), catalog_(engine.tables.catalog) {}
+
+  // A snapshot's name, or `@` and a time. Throws ENOENT or EINVAL.
+  [[nodiscard]] const Point& find(std::string_view name) const;
+
+  // These are durable on return. With `at`, create() names the recovery point of that time.
+  void create(Lock& lock, const std::string& name, const std::optional<std::string>& at = {});
+  void remove(Lock& lock, const std::string& name);
+  // Once it has begun, the disk reads as the target, and a crash only delays the rest.
+  void rollback(Lock& lock, const std::string& name, bool keep_present, const Progress& progress);
+  void finish_rollback(Lock& lock, const Progress& progress);
+
+  // Ends the epoch in a point, unless the store is too full for one. It must have been admitted.
+  bool add_point(const std::string& name);
+
+  // The blocks that each point alone keeps.
+  std::map<Epoch, uint64_t> exclusive_blocks(Lock& lock);
+  // The next ranges from `offset` in which `view` differs from `since`. Returns where to go on.
+  uint64_t changes(Lock& lock, Epoch view, Epoch since, uint64_t offset, uint64_t end, std::vector<Extent>& found);
+
+  // Clients of a view, kLive included.
+  void add_reader(Epoch view) { ++readers_[view]; }
+  void remove_reader(Epoch view);
+  [[nodiscard]] bool is_read(Epoch view) const { return readers_.contains(view); }
+  [[nodiscard]] uint64_t reader_count() const;
+
+ private:
+  void admit(Lock& lock);
+
+  Engine& engine_;
+  const Catalog& catalog_;
+  std::map<Epoch, uint64_t> readers_;
+  std::condition_variable reader_left_;
+};
+
+}  // namespace logdisk

@@ -1,0 +1,132 @@
+#include "disk/volume.h"
+
+#include "disk/units.h"
+#include "recovery/roll_forward.h"
+
+namespace logdisk {
+namespace {
+
+// After so many steps without a gain, the cleaner turns greedy and a checkpoint releases the tail.
+constexpr uint64_t kPatientSteps = 8;
+
+Engine& rolled_forward(Engine& engine, const Header& header, const Settings& settings, uint32_t nonce) {
+  engine.tables.moves_keep_age = settings.cleaner->survivors_keep_age;
+  roll_forward(engine, header, nonce);
+  return engine;
+}
+
+}  // namespace
+
+Volume::Volume(Store& store, Clock& clock, const Header& header, const Settings& settings, uint32_t nonce)
+    : engine(store, clock, *this, header.geometry, header.root(), settings.cache_bytes),
+      checkpointer(rolled_forward(engine, header, settings, nonce), header),
+      cleaner(engine, *settings.cleaner, settings.fill_holes,
+              [this] { checkpointer.run_if([this] { return engine.schedule.overdue(); }); }),
+      defragmenter(engine, cleaner),
+      pruner(engine),
+      snapshots(engine),
+      history(engine, snapshots, settings) {}
+
+void Volume::activate() {
+  if (!engine.store.writable()) throw Error(EROFS, "the image is open read-only; check its permissions");
+  if (!active_) checkpointer.mend();
+  active_ = true;
+  Lock lock(engine.mutex);
+  snapshots.finish_rollback(lock, ignore_progress);
+}
+
+bool Volume::maintain(Mood mood) {
+  Lock lock(engine.mutex);
+  if (!active_ || !engine.log.failure().empty()) return false;
+  bool worked = history.step(lock);
+  worked |= pruner.step(lock);
+  worked |= cleaner.step(lock, mood);
+  if (worked || mood < Mood::kIdle) return worked;
+  return defragmenter.step(lock) || checkpoint_if_changed(lock) || cleaner.return_space(lock);
+}
+
+void Volume::prune_all() {
+  Lock lock(engine.mutex);
+  while (pruner.step(lock)) continue;
+}
+
+void Volume::compact(const Progress& progress) {
+  prune_all();
+  Lock lock(engine.mutex);
+  // Half of the bar for putting blocks in order, and half for the garbage that this leaves.
+  const uint64_t half = engine.geometry.disk_bytes();
+  defragmenter.reorder_all(lock, [&](uint64_t done, uint64_t /*total*/) { progress(std::min(done, half), 2 * half); });
+  checkpoint_if_changed(lock);
+  const VictimIndex& victims = engine.tables.segments.victims();
+  const uint64_t garbage = victims.garbage_blocks();
+  // Clients may add garbage as fast as it goes, so there is a bound.
+  for (uint64_t steps = engine.tables.segments.touched(); steps > 0 && cleaner.step(lock, Mood::kThorough); --steps) {
+    const double part = ratio(excess(garbage, victims.garbage_blocks()), garbage);
+    const Unlocked unlocked(lock);
+    progress(half + static_cast<uint64_t>(part * static_cast<double>(half)), 2 * half);
+  }
+  checkpoint_if_changed(lock);
+  for (uint64_t steps = engine.tables.segments.touched(); steps > 0 && cleaner.return_space(lock); --steps) continue;
+}
+
+void Volume::make_room(Lock& lock, const Demand& demand) {
+  const Shortage shortage = engine.shortage(demand);
+  if (shortage == Shortage::kNone) return;
+  if (shortage == Shortage::kCheckpoint) {
+    checkpoint_if(lock, [this] { return engine.schedule.overdue(); });
+    return;
+  }
+  if (shortage == Shortage::kSegments && free_segments(lock, demand)) return;
+  // Unpinning logs entries of its own, which must not come back here for the same remedy.
+  if (demand.log_blocks == 0 || !unpin(lock)) throw no_space();
+}
+
+// The writer does the cleaner's work itself if nobody else is. Returns false if that leads nowhere.
+bool Volume::free_segments(Lock& lock, const Demand& demand) {
+  const Segments& segments = engine.tables.segments;
+  // Near the limit of capacity, a step gains only a block or so.
+  const uint64_t hopeless = 4 * uint64_t{engine.geometry.segment_blocks};
+  uint64_t most_free = 0;
+  uint64_t clock = engine.tables.totals.clock;
+  for (uint64_t futile = 0; engine.shortage(demand) == Shortage::kSegments;) {
+    engine.log.throw_if_failed();
+    if (futile > hopeless) return false;
+    const uint64_t free = segments.available_count() + segments.dying_count();
+    const bool others_advanced = std::exchange(clock, engine.tables.totals.clock) != clock;
+    futile = free > most_free || others_advanced ? 0 : futile + 1;
+    most_free = std::max(most_free, free);
+    if (cleaner.await_step(lock)) continue;
+
+    const bool freed = cleaner.free_some(lock, futile >= kPatientSteps);
+    if (freed && (futile == 0 || futile % kPatientSteps != 0)) continue;
+    if (!segments.recent().empty()) {
+      checkpoint_if(lock, [&] { return !segments.recent().empty(); });
+    } else if (!freed) {
+      return engine.shortage(demand) != Shortage::kSegments;
+    }
+  }
+  return true;
+}
+
+bool Volume::unpin(Lock& lock) { return pruner.step(lock) || history.give_way(lock); }
+
+bool Volume::checkpoint_if(Lock& lock, const std::function<bool()>& wanted) {
+  const Unlocked unlocked(lock);
+  return checkpointer.run_if(wanted);
+}
+
+bool Volume::checkpoint_if_changed(Lock& lock) {
+  const Unlocked unlocked(lock);
+  return checkpointer.run_if_changed();
+}
+
+Error Volume::no_space() const {
+  if (engine.tables.segments.host_full())
+    return {ENOSPC, "the host has no room for the image to grow; free some space there"};
+  const uint64_t pinned = excess(engine.tables.segments.used_blocks(), engine.tables.totals.live_blocks);
+  return {ENOSPC,
+          "the store is full, and snapshots hold {} of it; trim the disk, delete a snapshot or use `logdisk resize`",
+          format_size(pinned * kBlockBytes)};
+}
+
+}  // namespace logdisk
