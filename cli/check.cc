@@ -1,0 +1,102 @@
+// `logdisk check`, with and without repair.
+#include "cli/commands.h"
+#include "cli/session.h"
+#include "cli/terminal.h"
+#include "disk/units.h"
+#include "engine/logging.h"
+#include "recovery/header.h"
+#include "recovery/repair.h"
+
+namespace logdisk {
+namespace {
+
+// An image too damaged to open is a finding, not a failure to check.
+Json examine(const std::string& image) {
+  try {
+    return ask(image, Access::kRead, {{"command", "check"}}, "checking");
+  } catch (const Error& error) {
+    if (error.code() != EUCLEAN) throw;
+    return {{"header_problems", Json::array()},
+            {"table_problems", {error.cause()}},
+            {"damaged", Json::array()},
+            {"cut_short", false},
+            {"verified_bytes", 0}};
+  }
+}
+
+void print_range(std::string_view what, uint64_t offset, uint64_t bytes, std::string_view where) {
+  fmt::print("{}: bytes {} to {} ({}){}\n", what, offset, offset + bytes - 1, format_size(bytes),
+             escape_controls(where));
+}
+
+// Returns whether the image is clean.
+bool print_findings(const std::string& image, const Json& report) {
+  for (const char* kind : {"header_problems", "table_problems"}) {
+    for (const Json& problem : report[kind]) fmt::print("{}\n", escape_controls(problem.get<std::string>()));
+  }
+  for (const Json& range : report["damaged"]) {
+    const std::string name = range["export"];
+    print_range("damaged", range["offset"], range["bytes"],
+                name.empty() ? " of the live disk" : " of snapshot " + name);
+  }
+  if (report["cut_short"]) fmt::print("there is more damage than is listed\n");
+  const bool sound = report["header_problems"].empty() && report["table_problems"].empty();
+  if (!sound) fmt::print("stop any server, copy the image, then run `logdisk check --repair`\n");
+  if (!report["damaged"].empty())
+    fmt::print("reading a damaged range gives EIO; rewriting or trimming it heals the live disk\n");
+  const bool clean = sound && report["damaged"].empty();
+  fmt::print("{}: {}; {} of data verified\n", escape_controls(image), clean ? "clean" : "DAMAGED",
+             size_text(report["verified_bytes"]));
+  return clean;
+}
+
+// Returns whether nothing was lost or left in doubt.
+bool rebuild(Store& store, const std::string& image) {
+  RepairReport report;
+  {
+    ProgressBar bar("repairing");
+    report = repair(store, image, Settings().cache_bytes, bar.callback());
+  }
+  for (const std::string& finding : report.findings) fmt::print("{}\n", finding);
+  for (const auto& [first, end] : report.unvouched.ranges()) {
+    print_range("cannot vouch for", byte_offset(first), byte_offset(end) - byte_offset(first), "");
+  }
+  if (!report.unvouched.empty()) {
+    fmt::print("those ranges may hold older or trimmed data, or zeroes; keep this list, and check the file system\n");
+  }
+  fmt::print("the tables were rebuilt\n");
+  return report.unvouched.empty() && !report.snapshots_harmed;
+}
+
+CheckExit check_and_repair(const std::string& image) {
+  const auto open = [&] { return retry_while_busy([&] { return open_store(image, {Access::kWrite}); }); };
+  open();  // Refuses a served image before the long part.
+  const Json before = examine(image);
+  if (before["header_problems"].empty() && before["table_problems"].empty())
+    return print_findings(image, before) ? kClean : kUncorrected;
+
+  bool vouched = true;
+  if (const std::unique_ptr<Store> store = open(); !before["table_problems"].empty()) {
+    vouched = rebuild(*store, image);
+  } else {
+    store->sync();
+    mend_header(*store, read_header(*store, image));
+    store->sync();
+    fmt::print("the damaged copies in the header were rewritten\n");
+  }
+  return print_findings(image, examine(image)) && vouched ? kCorrected : kUncorrected;
+}
+
+}  // namespace
+
+CheckExit check_command(const std::string& image, bool repair) {
+  try {
+    if (repair) return check_and_repair(image);
+    return print_findings(image, examine(image)) ? kClean : kUncorrected;
+  } catch (const std::exception& error) {
+    log(LogLevel::kError, error.what());
+    return kCheckFailed;
+  }
+}
+
+}  // namespace logdisk

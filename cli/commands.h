@@ -1,0 +1,51 @@
+// The subcommands. Each prints its own result and throws Error on failure.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace logdisk {
+
+using Text = std::optional<std::string>;
+
+struct Sizes {
+  Text disk;
+  Text store;
+  Text segment;
+};
+
+struct ServeOptions {
+  Text socket;
+  Text listen;
+  Text tls_psk;
+  Text tls_certificates;
+  std::vector<std::string> allow;
+  std::vector<std::string> filters;
+  std::vector<std::string> parameters;
+  bool insecure = false;
+  bool read_only = false;
+  bool takeover = false;
+  bool verbose = false;
+};
+
+enum class StatusForm { kText, kJson, kPrometheus, kMap };
+
+// fsck's.
+enum CheckExit { kClean = 0, kCorrected = 1, kUncorrected = 4, kCheckFailed = 8, kCheckMisused = 16 };
+
+void create_command(const std::string& image, const Sizes& sizes, bool force);
+// Becomes nbdkit, so the server keeps this process's id.
+[[noreturn]] void serve_command(const std::string& image, const ServeOptions& options);
+void status_command(const std::string& image, StatusForm form);
+CheckExit check_command(const std::string& image, bool repair);
+void compact_command(const std::string& image);
+void resize_command(const std::string& image, const Sizes& sizes);
+void snapshot_create_command(const std::string& image, const std::string& name, const Text& at);
+void snapshot_delete_command(const std::string& image, const std::string& name);
+void snapshot_rollback_command(const std::string& image, const std::string& name, bool force);
+void snapshot_list_command(const std::string& image, bool json, bool history);
+void backup_command(const std::string& image, const std::string& target, const std::string& snapshot,
+                    const Text& since);
+
+}  // namespace logdisk

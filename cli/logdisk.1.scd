@@ -1,0 +1,180 @@
+logdisk(1)
+
+# NAME
+
+logdisk - create, serve and manage a disk that is stored as a log
+
+# SYNOPSIS
+
+*logdisk* _COMMAND_ _IMAGE_ [_OPTION_]...
+
+*logdisk* [_COMMAND_] *--help*
+
+*logdisk --version*
+
+# DESCRIPTION
+
+_IMAGE_ is a file, a block device, or *rbd:*_POOL_/_IMAGE_. Commands work alike
+whether or not it is being served. They reach a server through a Unix socket
+that only its user and root can use.
+
+A _SIZE_ is a number of bytes, or a number and a unit: *512M*, *10GiB*, *10 g*,
+*1.5T*. Every unit is a power of 1024, so *G*, *GB* and *GiB* are the same.
+A _DURATION_ is like *10s*, *1h30m* or *7d*. A _TIME_ is like
+*@2026-01-31T09:30:00Z*, *@2026-01-31T10:30+01:00*, *@2026-01-31 10:30* (in the
+server's zone) or *@-10m*, and means the latest point at or before then.
+
+# COMMANDS
+
+## create IMAGE
+
+Make an empty image. A new file has mode 0600. A mounted device and an image in
+use are always refused.
+
+*--size* _SIZE_
+	What clients see, rounded up to 4K. At most 128T. Required.
+
+*--store-size* _SIZE_
+	The most that the image may occupy. The default, 1.25 times the size plus
+	32 segments, never runs out unless snapshots fill it.
+
+*--segment-size* _SIZE_
+	A power of two from 256K to 64M. The default is 1M, and more for stores
+	over 512G. A store has at most 4,194,304 segments, also after growing.
+
+*--force*
+	Overwrite an existing file, or a device that has a signature.
+
+## serve IMAGE [KEY=VALUE]...
+
+Serve the image in the foreground, and print its URI once it is ready. SIGTERM
+stops it without losing an acknowledged write. The parameters are those of
+*nbdkit-logdisk-plugin*(1) and of any filters.
+
+*--socket* _PATH_
+	Listen on a Unix socket. A stale one is replaced.
+
+*--listen* _HOST_:_PORT_
+	Listen on TCP. The default is 127.0.0.1:10809, which every user of this
+	machine can reach.
+
+*--tls-psk* _FILE_
+	Require TLS with one of the pre-shared keys in this file.
+
+*--tls-certificates* _DIR_
+	Require TLS and a client certificate. The folder holds ca-cert.pem,
+	server-cert.pem and server-key.pem.
+
+*--allow* _ADDRESS_
+	Accept only this address or network. May be repeated.
+
+*--insecure*
+	Listen beyond loopback without TLS.
+
+*--filter* _NAME_
+	Put an nbdkit filter in front. May be repeated.
+
+*--read-only*
+	Refuse clients' writes.
+
+*--takeover*
+	Fence the present server of an *rbd:* image first.
+
+*--verbose*
+	Print nbdkit's debug messages.
+
+## status IMAGE
+
+Show space, writes and health.
+
+*--json*
+	As JSON.
+
+*--prometheus*
+	In Prometheus's text format.
+
+*--map*
+	Draw the utilisation of the segments.
+
+## check IMAGE
+
+Verify every structure, count and block, and name the damaged ranges. On a
+served image it yields to clients.
+
+*--repair*
+	Rebuild damaged tables, and say what cannot be vouched for. The image must
+	not be served. Copy it first.
+
+## compact IMAGE
+
+Rewrite scattered ranges in order, remove garbage, and return the space.
+
+## resize IMAGE
+
+Grow the image. Nothing can shrink. Clients see a new size when they reconnect.
+
+*--size* _SIZE_
+	The new size for clients. The store grows to its default for that size.
+
+*--store-size* _SIZE_
+	The new size of the store.
+
+## snapshot create IMAGE NAME
+
+Take a snapshot. A name has 1 to 64 bytes of UTF-8, no control characters, and
+no leading *@*. An image has at most 4,096 snapshots.
+
+*--at* _TIME_
+	Give the name to the recovery point of that time instead.
+
+## snapshot delete IMAGE NAME
+
+Delete a snapshot that nobody is reading.
+
+## snapshot rollback IMAGE NAME|TIME
+
+Make the live disk as it was then. No client may be attached. All snapshots are
+kept.
+
+*--force*
+	Do not ask first. *create* and *delete* accept it too, and never ask.
+
+## snapshot list IMAGE
+
+List the snapshots, with the space that deleting each would free.
+
+*--history*
+	List the recovery points too.
+
+*--json*
+	List both as JSON.
+
+## backup IMAGE TARGET
+
+Copy a snapshot to a raw file, a block device or an NBD URI, overwriting it. If
+it is interrupted, run the same command again.
+
+*--snapshot* _NAME_|_TIME_
+	What to copy. Required.
+
+*--since* _NAME_
+	The target holds this snapshot, unchanged. Copy only the differences.
+
+# EXIT STATUS
+
+0 on success, 1 on failure, 2 for wrong usage. *check* exits as *fsck*(8) does:
+
+[[ 0
+:[ Clean.
+|  1
+:  Repaired, and nothing was lost.
+|  4
+:  Damage is left, or repair could not vouch for everything.
+|  8
+:  The check could not run.
+|  16
+:  Wrong usage.
+
+# SEE ALSO
+
+*nbdkit-logdisk-plugin*(1), *logdisk-mkfs*(1), *logdisk-mount*(1)

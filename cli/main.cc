@@ -1,0 +1,164 @@
+// The logdisk command: its options, and the way from them to the subcommands.
+#include <CLI/CLI.hpp>
+
+#include "cli/commands.h"
+#include "engine/error.h"
+#include "engine/logging.h"
+
+namespace logdisk {
+namespace {
+
+constexpr int kMisused = 2;
+
+struct Arguments {
+  std::string image;
+  std::string name;
+  std::string target;
+  Text time;
+  Sizes sizes;
+  ServeOptions serve;
+  bool force = false;
+  bool json = false;
+  bool prometheus = false;
+  bool map = false;
+  bool repair = false;
+  bool history = false;
+  int exit_code = EXIT_SUCCESS;
+};
+
+CLI::App* add_command(CLI::App& parent, const char* name, const char* summary, Arguments& arguments) {
+  CLI::App* command = parent.add_subcommand(name, summary);
+  command->add_option("IMAGE", arguments.image, "A file, a block device or rbd:POOL/IMAGE")->required()->type_name("");
+  return command;
+}
+
+// CLI11 would take an empty value for an absent one, and `--tls-psk "$UNSET"` must not turn TLS off.
+CLI::Option* add_text(CLI::App* command, const char* name, const char* type, Text& value, const char* help) {
+  return command
+      ->add_option_function<std::string>(
+          name, [&value](const std::string& text) { value = text; }, help)
+      ->type_name(type);
+}
+
+void add_sizing_commands(CLI::App& app, Arguments& a) {
+  CLI::App* create = add_command(app, "create", "Make an empty image", a);
+  add_text(create, "--size", "SIZE", a.sizes.disk, "What clients see, like 10G; units are powers of 1024")->required();
+  add_text(create, "--store-size", "SIZE", a.sizes.store, "The most it may occupy (default 1.25 x size + 32 segments)");
+  add_text(create, "--segment-size", "SIZE", a.sizes.segment, "A power of two, 256K to 64M (default 1M, more if huge)");
+  create->add_flag("--force", a.force, "Overwrite an existing file, or a device with a signature");
+  create->callback([&] { create_command(a.image, a.sizes, a.force); });
+
+  CLI::App* resize = add_command(app, "resize", "Grow the disk, the store or both", a);
+  add_text(resize, "--size", "SIZE", a.sizes.disk, "The new size for clients; the store grows to suit");
+  add_text(resize, "--store-size", "SIZE", a.sizes.store, "The new size of the store");
+  resize->callback([&] { resize_command(a.image, a.sizes); });
+}
+
+void add_serve(CLI::App& app, Arguments& a) {
+  ServeOptions& options = a.serve;
+  CLI::App* serve = add_command(app, "serve", "Serve an image over NBD, and print its URI", a);
+  serve->add_option("PARAMETER", options.parameters, "KEY=VALUE, for the plugin or a filter")->type_name("");
+  add_text(serve, "--socket", "PATH", options.socket, "Listen on a Unix socket")
+      ->excludes(add_text(serve, "--listen", "HOST:PORT", options.listen, "Listen on TCP (default 127.0.0.1:10809)"));
+  add_text(serve, "--tls-psk", "FILE", options.tls_psk, "Require TLS with a pre-shared key")
+      ->excludes(add_text(serve, "--tls-certificates", "DIR", options.tls_certificates,
+                          "Require TLS and a client certificate"));
+  serve->add_option("--allow", options.allow, "Accept only these addresses or networks; may be repeated")
+      ->type_name("ADDRESS")
+      ->allow_extra_args(false)
+      ->delimiter(',')
+      ->excludes("--socket");
+  serve->add_flag("--insecure", options.insecure, "Listen beyond loopback without TLS");
+  serve->add_option("--filter", options.filters, "Put an nbdkit filter in front; may be repeated")
+      ->type_name("NAME")
+      ->allow_extra_args(false);
+  serve->add_flag("--read-only", options.read_only, "Refuse clients' writes");
+  serve->add_flag("--takeover", options.takeover, "Fence the present server of an rbd: image");
+  serve->add_flag("--verbose", options.verbose, "Print nbdkit's debug messages");
+  serve->callback([&] { serve_command(a.image, a.serve); });
+}
+
+void add_upkeep_commands(CLI::App& app, Arguments& a) {
+  CLI::App* status = add_command(app, "status", "Show space, writes and health", a);
+  CLI::Option* json = status->add_flag("--json", a.json, "As JSON");
+  CLI::Option* metrics = status->add_flag("--prometheus", a.prometheus, "In Prometheus's text format")->excludes(json);
+  status->add_flag("--map", a.map, "Draw the segments' utilisation")->excludes(json, metrics);
+  status->callback([&] {
+    status_command(a.image, a.json         ? StatusForm::kJson
+                            : a.prometheus ? StatusForm::kPrometheus
+                            : a.map        ? StatusForm::kMap
+                                           : StatusForm::kText);
+  });
+
+  CLI::App* check = add_command(app, "check", "Verify every structure and block; exits as fsck does", a);
+  check->add_flag("--repair", a.repair, "Rebuild damaged tables; the image must not be served");
+  check->callback([&] { a.exit_code = check_command(a.image, a.repair); });
+
+  add_command(app, "compact", "Put the disk in order and return unused space", a)->callback([&] {
+    compact_command(a.image);
+  });
+
+  CLI::App* backup = add_command(app, "backup", "Copy a snapshot to a raw file or an NBD server", a);
+  backup->add_option("TARGET", a.target, "A file, a block device or an NBD URI")->required()->type_name("");
+  backup->add_option("--snapshot", a.name, "The snapshot or @TIME to copy")->required()->type_name("NAME");
+  add_text(backup, "--since", "NAME", a.time, "The target holds this snapshot; copy only what changed");
+  backup->callback([&] { backup_command(a.image, a.target, a.name, a.time); });
+}
+
+void add_snapshot_commands(CLI::App& app, Arguments& a) {
+  CLI::App* snapshot =
+      app.add_subcommand("snapshot", "Create, list, delete or roll back to snapshots")->require_subcommand(1);
+  const auto add_named = [&](const char* name, const char* summary, const char* force_help) {
+    CLI::App* command = add_command(*snapshot, name, summary, a);
+    command->add_option("NAME", a.name, "The snapshot's name")->required()->type_name("");
+    command->add_flag("--force", a.force, force_help);
+    return command;
+  };
+  constexpr const char* kNeverAsks = "Has no effect, since this command asks nothing";
+  CLI::App* create = add_named("create", "Take a snapshot", kNeverAsks);
+  add_text(create, "--at", "@TIME", a.time, "Name the recovery point of that time instead");
+  create->callback([&] { snapshot_create_command(a.image, a.name, a.time); });
+  add_named("delete", "Delete a snapshot", kNeverAsks)->callback([&] { snapshot_delete_command(a.image, a.name); });
+  add_named("rollback", "Make the disk as it was at a snapshot or @TIME", "Do not ask first")->callback([&] {
+    snapshot_rollback_command(a.image, a.name, a.force);
+  });
+  CLI::App* list = add_command(*snapshot, "list", "List snapshots, and what deleting each would free", a);
+  list->add_flag("--json", a.json, "As JSON, with recovery points");
+  list->add_flag("--history", a.history, "List recovery points too");
+  list->callback([&] { snapshot_list_command(a.image, a.json, a.history); });
+}
+
+int run(int count, char** words) {
+  Arguments arguments;
+  CLI::App app("A network block device that stores its disk as a log.", "logdisk");
+  app.set_version_flag("--version", "logdisk " LOGDISK_VERSION);
+  app.require_subcommand(1);
+  add_sizing_commands(app, arguments);
+  add_serve(app, arguments);
+  add_upkeep_commands(app, arguments);
+  add_snapshot_commands(app, arguments);
+  try {
+    app.parse(count, words);
+  } catch (const CLI::ParseError& error) {
+    if (app.get_subcommands().empty() && !app.remaining().empty() && error.get_exit_code() != 0) {
+      log(LogLevel::kError, fmt::format("'{}' is not a command; see `logdisk --help`", app.remaining().front()));
+      return kMisused;
+    }
+    if (app.exit(error) == 0) return EXIT_SUCCESS;
+    return app.got_subcommand("check") ? int{kCheckMisused} : kMisused;
+  }
+  if (std::fflush(stdout) != 0) throw system_error(errno, "cannot print the result");
+  return arguments.exit_code;
+}
+
+}  // namespace
+}  // namespace logdisk
+
+int main(int count, char** words) {
+  try {
+    return logdisk::run(count, words);
+  } catch (const std::exception& error) {
+    logdisk::log(logdisk::LogLevel::kError, error.what());
+    return EXIT_FAILURE;
+  }
+}

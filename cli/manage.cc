@@ -1,0 +1,79 @@
+// The commands that are one request and a line or a table of output.
+#include "cli/commands.h"
+#include "cli/session.h"
+#include "cli/terminal.h"
+#include "disk/units.h"
+#include "engine/logging.h"
+
+namespace logdisk {
+namespace {
+
+std::optional<uint64_t> bytes_of(const Text& size) { return size ? std::optional(parse_size(*size)) : std::nullopt; }
+
+void report_sizes(const char* verb, const std::string& image, uint64_t disk_bytes, uint64_t store_bytes) {
+  fmt::print("{} {}: a disk of {} in a store of up to {}\n", verb, escape_controls(image), format_size(disk_bytes),
+             format_size(store_bytes));
+}
+
+void print_points(const Json& points) {
+  for (const Json& point : points) {
+    fmt::print("{:24}  {:>10}  {:>10}  {}\n", point["time"].get<std::string>(), size_text(point["size_bytes"]),
+               size_text(point["exclusive_bytes"]), escape_controls(point["name"].get<std::string>()));
+  }
+}
+
+}  // namespace
+
+void create_command(const std::string& image, const Sizes& sizes, bool force) {
+  const Geometry geometry = plan_geometry({bytes_of(sizes.disk), bytes_of(sizes.store), bytes_of(sizes.segment)});
+  create_image(image, geometry, force);
+  report_sizes("created", image, geometry.disk_bytes(), geometry.store_bytes());
+  if (const uint64_t capacity = geometry.expected_capacity_blocks(); capacity < geometry.disk_blocks) {
+    log(LogLevel::kWarning, fmt::format("the store holds only about {} of data; beyond that, writes get ENOSPC",
+                                        format_size(capacity * kBlockBytes)));
+  }
+}
+
+void resize_command(const std::string& image, const Sizes& sizes) {
+  if (!sizes.disk && !sizes.store) throw Error(EINVAL, "nothing to do; give --size, --store-size or both");
+  Json request{{"command", "resize"}};
+  if (sizes.disk) request["size_bytes"] = parse_size(*sizes.disk);
+  if (sizes.store) request["store_bytes"] = parse_size(*sizes.store);
+  const Json status = ask(image, Access::kWrite, request);
+  report_sizes("resized", image, status["size_bytes"], status["store_bytes"]);
+  if (sizes.disk && status["clients"] != 0) fmt::print("attached clients see the new size once they reconnect\n");
+}
+
+void compact_command(const std::string& image) {
+  const Json space = ask(image, Access::kWrite, {{"command", "compact"}}, "compacting")["space"];
+  fmt::print("compacted {}: {} live, {} on the host\n", escape_controls(image), size_text(space["live_bytes"]),
+             size_text(space["host_bytes"]));
+}
+
+void snapshot_create_command(const std::string& image, const std::string& name, const Text& at) {
+  Json request{{"command", "create"}, {"name", as_name(name)}};
+  if (at) request["at"] = *at;
+  ask(image, Access::kWrite, request);
+  fmt::print("created snapshot {}\n", name);
+}
+
+void snapshot_delete_command(const std::string& image, const std::string& name) {
+  ask(image, Access::kWrite, {{"command", "delete"}, {"name", as_name(name)}});
+  fmt::print("deleted snapshot {}\n", name);
+}
+
+void snapshot_rollback_command(const std::string& image, const std::string& name, bool force) {
+  if (!force) confirm(fmt::format("Discard everything written to {} since {}?", image, name));
+  ask(image, Access::kWrite, {{"command", "rollback"}, {"name", as_name(name)}}, "rolling back");
+  fmt::print("rolled back to {}\n", name);
+}
+
+void snapshot_list_command(const std::string& image, bool json, bool history) {
+  const Json list = ask(image, Access::kRead, {{"command", "list"}});
+  if (json) return fmt::print("{}\n", to_text(list, 2));
+  fmt::print("{:24}  {:>10}  {:>10}  {}\n", "TIME", "SIZE", "FREES", "NAME");
+  print_points(list["snapshots"]);
+  if (history) print_points(list["history"]);
+}
+
+}  // namespace logdisk

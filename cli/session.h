@@ -1,0 +1,20 @@
+// Reaching an image, whether or not it is being served.
+#pragma once
+
+#include "disk/service.h"
+
+namespace logdisk {
+
+// The image's server if it has one, and otherwise the image itself, opened in this process.
+std::unique_ptr<Session> open_session(const std::string& image, Access access);
+
+// One request. With a label, it shows a progress bar.
+Json ask(const std::string& image, Access access, const Json& request, const char* label = nullptr);
+
+// Throws EINVAL unless the text is UTF-8, which is all that requests can carry.
+const std::string& as_name(const std::string& text);
+
+// A byte count from a reply, for people.
+std::string size_text(const Json& bytes);
+
+}  // namespace logdisk

@@ -1,0 +1,152 @@
+// `logdisk status`, in its four forms.
+#include <unistd.h>
+
+#include "cli/commands.h"
+#include "cli/session.h"
+#include "cli/terminal.h"
+#include "disk/timestamps.h"
+#include "engine/logging.h"
+
+namespace logdisk {
+namespace {
+
+struct Metric {
+  const char* name;  // One that ends in _total is a counter.
+  const char* key;
+  const char* help;
+};
+
+constexpr std::array kMetrics{
+    Metric{"served", "/served", "Whether a server has the image open."},
+    Metric{"clients", "/clients", "Open connections."},
+    Metric{"size_bytes", "/size_bytes", "The size that clients see."},
+    Metric{"store_bytes", "/store_bytes", "The most that the image may occupy."},
+    Metric{"live_bytes", "/space/live_bytes", "Data of the live disk."},
+    Metric{"pinned_bytes", "/space/pinned_bytes", "Data that only snapshots and history keep."},
+    Metric{"reclaimable_bytes", "/space/reclaimable_bytes", "Dead space in segments that are in use."},
+    Metric{"free_bytes", "/space/free_bytes", "Free segments."},
+    Metric{"available_bytes", "/space/available_bytes", "How much more data fits before ENOSPC."},
+    Metric{"host_bytes", "/space/host_bytes", "What the image takes from its host."},
+    Metric{"snapshots", "/snapshots", "Named snapshots."},
+    Metric{"history_points", "/history/points", "Automatic recovery points."},
+    Metric{"write_amplification", "/writes/amplification", "Bytes written to the store per byte from clients."},
+    Metric{"client_written_bytes_total", "/writes/client_bytes", "Written by clients."},
+    Metric{"store_written_bytes_total", "/writes/store_bytes", "Written to the store."},
+    Metric{"log_written_bytes_total", "/writes/log_bytes", "Written as log records and their data."},
+    Metric{"batches_total", "/writes/batches", "Batches of log records."},
+    Metric{"syncs_total", "/writes/syncs", "Syncs and durable writes."},
+    Metric{"checkpoints_total", "/writes/checkpoints", "Checkpoints."},
+    Metric{"cleaned_segments_total", "/cleaner/segments_cleaned", "Segments cleaned."},
+    Metric{"moved_bytes_total", "/cleaner/moved_bytes", "Copied by cleaning."},
+    Metric{"hole_bytes_total", "/cleaner/hole_bytes", "Written into holes."},
+    Metric{"cleaner_wait_seconds_total", "/cleaner/wait_seconds", "Time that writers waited for room."},
+    Metric{"bad_blocks_total", "/bad_blocks", "Times that a damaged block was met."},
+};
+
+std::string label_value(const std::string& text) {
+  std::string escaped;
+  // The round trip replaces bytes that are not UTF-8.
+  for (const char letter : Json::parse(to_text(text)).get<std::string>()) {
+    if (letter == '\\' || letter == '"' || letter == '\n') escaped += '\\';
+    escaped += letter == '\n' ? 'n' : letter;
+  }
+  return escaped;
+}
+
+void print_metrics(const std::string& image, const Json& status) {
+  const auto print = [label = label_value(image)](std::string_view name, const char* help, const Json& value) {
+    fmt::print("# HELP logdisk_{0} {1}\n# TYPE logdisk_{0} {2}\nlogdisk_{0}{{image=\"{3}\"}} {4}\n", name, help,
+               name.ends_with("_total") ? "counter" : "gauge", label,
+               value.is_boolean() ? (value ? "1" : "0") : value.dump());
+  };
+  for (const Metric& metric : kMetrics) print(metric.name, metric.help, status.at(Json::json_pointer(metric.key)));
+  print("failed", "Whether a failure has stopped writes.", !status["failure"].is_null());
+  print("filling_holes", "Whether writes go into holes.", status["cleaner"]["placement"] == "holes");
+  if (const Json& oldest = status["history"]["oldest"]; oldest.is_string()) {
+    print("history_oldest_timestamp_seconds", "How far back history reaches.",
+          std::chrono::duration<double>(parse_time(oldest.get<std::string>(), {}).time_since_epoch()).count());
+  }
+}
+
+void line(std::string_view label, const std::string& text) { fmt::print("{:14}{}\n", label, escape_controls(text)); }
+std::string word(const Json& value) { return value.is_string() ? value.get<std::string>() : value.dump(); }
+
+void print_space(const Json& status) {
+  const Json& space = status["space"];
+  line("store", fmt::format("{} in segments of {}; {} on the host", size_text(status["store_bytes"]),
+                            size_text(status["segment_bytes"]), size_text(space["host_bytes"])));
+  for (const auto& [label, key] : {std::pair{"  live", "live_bytes"},
+                                   {"  pinned", "pinned_bytes"},
+                                   {"  reclaimable", "reclaimable_bytes"},
+                                   {"  free", "free_bytes"},
+                                   {"  tables", "table_bytes"}}) {
+    line(label, fmt::format("{:>10} {:5.1f}%", size_text(space[key]), 100 * ratio(space[key], status["store_bytes"])));
+  }
+  if (space["host_full"]) {
+    line("room", "the host is full; free some space there");
+  } else if (space["available_bytes"] < kAtomicBytes && space["pinned_bytes"] != 0) {
+    line("room",
+         fmt::format("the store is full, and snapshots hold {}; delete one, or use `logdisk resize --store-size`",
+                     size_text(space["pinned_bytes"])));
+  } else {
+    line("room", size_text(space["available_bytes"]) + " more data fits");
+  }
+}
+
+void print_text(const std::string& image, const Json& status) {
+  line("image", image);
+  line("state", status["served"] ? fmt::format("served by process {}, {} connection(s)", word(status["pid"]),
+                                               word(status["clients"]))
+                                 : "not served");
+  if (!status["failure"].is_null()) line("FAILED", word(status["failure"]) + "; fix the cause and restart the server");
+  if (status["bad_blocks"] != 0) line("DAMAGE", "damaged blocks were met; `logdisk check` lists them");
+  line("size", size_text(status["size_bytes"]));
+  print_space(status);
+  line("snapshots", word(status["snapshots"]));
+  const Json& history = status["history"];
+  line("history", history["points"] == 0
+                      ? "none"
+                      : fmt::format("{} point(s), back to {}", word(history["points"]), word(history["oldest"])));
+  if (!status["served"]) return;
+
+  const Json& writes = status["writes"];
+  const Json& cleaner = status["cleaner"];
+  line("written", fmt::format("{} by clients, {} to the store; amplification {:.2f}", size_text(writes["client_bytes"]),
+                              size_text(writes["store_bytes"]), writes["amplification"].get<double>()));
+  line("batches",
+       fmt::format("{} of {} on average; {} syncs, {} checkpoints", word(writes["batches"]),
+                   size_text(writes["mean_batch_bytes"]), word(writes["syncs"]), word(writes["checkpoints"])));
+  line("cleaner", fmt::format("{}; {} segments cleaned, {} moved; writers waited {:.2f} s", word(cleaner["policy"]),
+                              word(cleaner["segments_cleaned"]), size_text(cleaner["moved_bytes"]),
+                              cleaner["wait_seconds"].get<double>()));
+  line("placement", fmt::format("{} (fill-holes={})", word(cleaner["placement"]), word(cleaner["fill_holes"])));
+}
+
+void print_map(const std::string& image) {
+  constexpr uint64_t kRows = 20;
+  constexpr std::array<std::string_view, 8> kBars{"▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"};
+  const uint64_t columns = std::min(terminal_columns(STDOUT_FILENO), 200U);
+  const Json map = ask(image, Access::kRead, {{"command", "segments"}, {"cells", columns * kRows}});
+  uint64_t drawn = 0;
+  for (const Json& cell : map["cells"]) {
+    const std::string_view mark =
+        cell.is_number() ? kBars[std::min(static_cast<size_t>(cell.get<double>() * kBars.size()), kBars.size() - 1)]
+        : cell == "free" ? "."
+                         : "T";
+    ++drawn;
+    fmt::print("{}{}", mark, drawn % columns == 0 || drawn == map["cells"].size() ? "\n" : "");
+  }
+  fmt::print("\n{} segment(s) a cell:  ▁ nearly empty  █ full  . free  T tables\n", word(map["segments_per_cell"]));
+}
+
+}  // namespace
+
+void status_command(const std::string& image, StatusForm form) {
+  if (form == StatusForm::kMap) return print_map(image);
+  Json status{{"image", image}};
+  status.update(ask(image, Access::kRead, {{"command", "status"}}));
+  if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));
+  form == StatusForm::kPrometheus ? print_metrics(image, status) : print_text(image, status);
+}
+
+}  // namespace logdisk

@@ -1,0 +1,68 @@
+nbdkit-logdisk-plugin(1)
+
+# NAME
+
+nbdkit-logdisk-plugin - serve a disk that is stored as a log
+
+# SYNOPSIS
+
+*nbdkit logdisk* [*file=*]_IMAGE_ [_PARAMETER_*=*_VALUE_]...
+
+# DESCRIPTION
+
+This *nbdkit*(1) plugin serves an image made by *logdisk*(1). Small scattered
+writes become large sequential ones, every block has a checksum, and the past
+can be kept.
+
+*logdisk serve* runs nbdkit with this plugin and safe defaults. Plain nbdkit
+listens on every interface, without authentication, unless told otherwise.
+
+The default export is the live disk. A snapshot is the read-only export of its
+name, and a past time is one like *@2026-01-31T09:30:00Z* or *@-10m*. Other
+names are refused.
+
+# PARAMETERS
+
+*file=*_IMAGE_
+	A file, a block device, or *rbd:*_POOL_/_IMAGE_. Required.
+
+*size=*_SIZE_
+	Create the image with this size if it does not exist.
+
+*cache=*_SIZE_
+	Memory for the map and the other tables. At least 1M; the default is 256M.
+	Data is cached by the host's page cache, not by the server.
+
+*cleaner=adaptive*|*greedy*|*cost-benefit*
+	How the cleaner chooses segments. The default is *adaptive*.
+
+*fill-holes=auto*|*on*|*off*
+	Whether to write into dead space instead of cleaning. The default, *auto*,
+	uses whichever it measures to be cheaper.
+
+*history=*_DURATION_
+	Keep automatic recovery points this far back, as long as there is spare
+	room. *0* deletes them. Without it, none are added or expired.
+
+*history-interval=*_DURATION_
+	The time between recovery points. At least 100ms; the default is 10s.
+
+*takeover=true*
+	Fence the present server of an *rbd:* image, and serve it here.
+
+*ready-message=*_TEXT_
+	Print this line on standard output once clients can connect.
+
+*stop-timeout=*_DURATION_
+	When asked to stop, wait only this long for idle clients, then flush and
+	exit. Without it, nbdkit waits until every client has left.
+
+*logdisk*(1) says how to write sizes and durations.
+
+# EXAMPLE
+
+	nbdkit -U /tmp/disk.sock logdisk disk.img size=10G history=24h
+
+# SEE ALSO
+
+*logdisk*(1), *logdisk-mount*(1), *nbdkit*(1)

@@ -1,0 +1,171 @@
+// The nbdkit callbacks. They translate and delegate, and let no exception reach nbdkit.
+#define NBDKIT_API_VERSION 2
+#include <nbdkit-plugin.h>
+
+#include <cstdio>
+
+#include "disk/connection.h"
+#include "disk/timestamps.h"
+#include "engine/logging.h"
+#include "plugin/server.h"
+
+namespace logdisk {
+namespace {
+
+constexpr size_t kMostExtents = 8192;
+constexpr uint32_t kLargestRequest = 32 * kMiB;
+
+// Never destroyed: when nbdkit becomes a daemon, its parent runs static destructors.
+Server& server() {
+  static auto* const instance = new Server;
+  return *instance;
+}
+
+Connection& connection(void* handle) { return *static_cast<Connection*>(handle); }
+bool is_durable(uint32_t flags) { return (flags & NBDKIT_FLAG_FUA) != 0; }
+
+// nbdkit reports other codes as EINVAL, which would blame the client for our damage.
+int client_code(int code) {
+  return code == ENOSPC || code == EINVAL || code == EROFS || code == ESHUTDOWN || code == ENOMEM ? code : EIO;
+}
+
+template <class Action>
+int guarded(Action action) {
+  try {
+    action();
+    return 0;
+  } catch (const std::exception& error) {
+    log(LogLevel::kError, error.what());
+    nbdkit_set_error(client_code(code_of(error)));
+    return -1;
+  }
+}
+
+void load() {
+  set_log_sink([](LogLevel level, const std::string& text) {
+    // nbdkit has no level between the two, and shows debug messages only with -v.
+    level == LogLevel::kDebug ? nbdkit_debug("%s", text.c_str()) : nbdkit_error("%s", text.c_str());
+  });
+}
+
+// Before 1.34, a client that dies with parallel requests in flight aborts the whole server.
+int thread_model() {
+  return NBDKIT_VERSION_MAJOR > 1 || NBDKIT_VERSION_MINOR >= 34 ? NBDKIT_THREAD_MODEL_PARALLEL
+                                                                : NBDKIT_THREAD_MODEL_SERIALIZE_REQUESTS;
+}
+
+int list_exports(int /*read_only*/, int /*is_tls*/, nbdkit_exports* exports) {
+  return guarded([&] {
+    Engine& engine = server().disk().engine();
+    const Lock lock(engine.mutex);
+    bool added = nbdkit_add_export(exports, "", "the live disk") == 0;
+    for (const Point& point : engine.tables.catalog.points()) {
+      if (point.name.empty()) continue;
+      added &= nbdkit_add_export(exports, point.name.c_str(), ("snapshot of " + format_time(point.time)).c_str()) == 0;
+    }
+    if (!added) throw Error(ENOMEM, "cannot list the exports");
+  });
+}
+
+void* open_export(int read_only) {
+  Connection* opened = nullptr;
+  guarded([&] {
+    const char* name = nbdkit_export_name();
+    opened = new Connection(server().disk(), name != nullptr ? name : "", read_only != 0);
+  });
+  return opened;
+}
+
+int block_size(void* /*handle*/, uint32_t* minimum, uint32_t* preferred, uint32_t* maximum) {
+  *minimum = 1;
+  *preferred = kBlockBytes;
+  *maximum = kLargestRequest;
+  return 0;
+}
+
+int read_data(void* handle, void* buffer, uint32_t bytes, uint64_t offset, uint32_t /*flags*/) {
+  return guarded([&] { connection(handle).read(offset, {static_cast<std::byte*>(buffer), bytes}); });
+}
+
+int write_data(void* handle, const void* data, uint32_t bytes, uint64_t offset, uint32_t flags) {
+  return guarded([&] {
+    connection(handle).write(offset, {static_cast<const std::byte*>(data), bytes}, is_durable(flags));
+  });
+}
+
+// Zeroing and trimming are the same, and always fast.
+int write_zeroes(void* handle, uint32_t bytes, uint64_t offset, uint32_t flags) {
+  return guarded([&] { connection(handle).zero(offset, bytes, is_durable(flags)); });
+}
+
+int list_extents(void* handle, uint32_t bytes, uint64_t offset, uint32_t flags, nbdkit_extents* list) {
+  return guarded([&] {
+    const size_t most = (flags & NBDKIT_FLAG_REQ_ONE) != 0 ? 1 : kMostExtents;
+    for (const Extent& extent : connection(handle).extents(offset, bytes, most)) {
+      const uint32_t type = extent.has_data ? 0 : NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO;
+      if (nbdkit_add_extent(list, extent.offset, extent.bytes, type) != 0)
+        throw system_error(errno, "cannot list extents");
+    }
+  });
+}
+
+int can_write(void* handle) { return connection(handle).writable() ? 1 : 0; }
+
+nbdkit_plugin make_plugin() noexcept {
+  nbdkit_plugin plugin{};
+  plugin.name = "logdisk";
+  plugin.longname = "nbdkit logdisk plugin";
+  plugin.version = LOGDISK_VERSION;
+  plugin.description = "A disk stored as a log, with checksums, snapshots and history";
+  plugin.magic_config_key = "file";
+  plugin.config_help =
+      "[file=]IMAGE              (required) A file, a block device or rbd:POOL/IMAGE.\n"
+      "size=SIZE                 Create the image with this size if it is missing.\n"
+      "cache=SIZE                Memory for the map (default 256M).\n"
+      "cleaner=POLICY            adaptive (default), greedy or cost-benefit.\n"
+      "fill-holes=auto|on|off    Write into dead space rather than clean (default auto).\n"
+      "history=DURATION          Keep recovery points this far back.\n"
+      "history-interval=DURATION The time between recovery points (default 10s).\n"
+      "takeover=true             Fence the present server of an rbd: image.\n"
+      "ready-message=TEXT        Print this on standard output once clients can connect.\n"
+      "stop-timeout=DURATION     When asked to stop, wait only this long for idle clients.";
+
+  plugin.load = load;
+  plugin.config = [](const char* key, const char* value) { return guarded([&] { server().configure(key, value); }); };
+  plugin.config_complete = [] { return guarded([] { server().finish_configuring(); }); };
+  plugin.thread_model = thread_model;
+  plugin.get_ready = [] { return guarded([] { server().get_ready(); }); };
+  plugin.after_fork = [] { return guarded([] { server().start(); }); };
+  // The exit status is the only way left to say that acknowledged writes may be lost.
+  plugin.cleanup = [] {
+    if (guarded([] { server().stop(); }) != 0) _exit(EXIT_FAILURE);
+  };
+
+  plugin.list_exports = list_exports;
+  plugin.open = open_export;
+  plugin.close = [](void* handle) { delete &connection(handle); };
+  plugin.get_size = [](void* handle) { return static_cast<int64_t>(connection(handle).size()); };
+  plugin.block_size = block_size;
+  plugin.can_write = plugin.can_trim = plugin.can_zero = plugin.can_fast_zero = can_write;
+  plugin.can_multi_conn = [](void* handle) { return connection(handle).same_for_all() ? 1 : 0; };
+  plugin.can_fua = [](void* /*handle*/) { return NBDKIT_FUA_NATIVE; };
+  plugin.can_cache = [](void* /*handle*/) { return NBDKIT_CACHE_NATIVE; };
+
+  plugin.pread = read_data;
+  plugin.pwrite = write_data;
+  plugin.zero = plugin.trim = write_zeroes;
+  plugin.extents = list_extents;
+  plugin.flush = [](void* handle, uint32_t /*flags*/) { return guarded([&] { connection(handle).flush(); }); };
+  plugin.cache = [](void* handle, uint32_t bytes, uint64_t offset, uint32_t /*flags*/) {
+    return guarded([&] { connection(handle).prefetch(offset, bytes); });
+  };
+  return plugin;
+}
+
+nbdkit_plugin plugin = make_plugin();
+
+}  // namespace
+}  // namespace logdisk
+
+#define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
+NBDKIT_REGISTER_PLUGIN(logdisk::plugin)

@@ -1,0 +1,116 @@
+#include "plugin/server.h"
+
+#include <fcntl.h>
+#include <nbdkit-plugin.h>
+#include <sys/prctl.h>
+
+#include <filesystem>
+
+#include "disk/units.h"
+#include "engine/logging.h"
+#include "plugin/quit_signal.h"
+
+namespace logdisk {
+
+void Server::configure(std::string_view key, const char* value) {
+  if (key == "file") {
+    if (!image_.empty()) throw Error(EINVAL, "'{}' would be a second image; serve each with its own nbdkit", value);
+    // The daemon changes folder.
+    image_ = is_rbd(value) || *value == '\0' ? value : std::filesystem::absolute(value).string();
+  } else if (key == "size") {
+    size_bytes_ = parse_size(value);
+  } else if (key == "takeover") {
+    const int answer = nbdkit_parse_bool(value);
+    if (answer < 0) throw Error(EINVAL, "takeover={} is unclear; say true or false", value);
+    takeover_ = answer != 0;
+  } else if (key == "ready-message") {
+    ready_message_ = fmt::format("{}\n", value);
+    // nbdkit is about to point standard output elsewhere.
+    ready_output_ = Descriptor(fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
+  } else if (key == "stop-timeout") {
+    stop_timeout_ = parse_duration(value);
+  } else if (!settings_.set(key, value)) {
+    throw Error(EINVAL, "'{}' is not a parameter; see nbdkit-logdisk-plugin(1)", key);
+  }
+}
+
+void Server::finish_configuring() const {
+  if (image_.empty()) throw Error(EINVAL, "no image was given; run `nbdkit logdisk IMAGE`");
+}
+
+void Server::get_ready() {
+  // Without this, a mount on the same machine can deadlock memory reclaim. Threads inherit it.
+  if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) log(LogLevel::kDebug, system_error(errno, "PR_SET_IO_FLUSHER").what());
+  open();
+  if (!is_rbd(image_)) return;
+  control_.reset();
+  disk_.reset();
+}
+
+void Server::start() {
+  if (!disk_) open();
+  disk_->start();
+  control_->start(*disk_);
+  if (stop_timeout_) {
+    quit_signal::watch();
+    watchdog_ = std::thread([this] { end_after_timeout(); });
+  }
+  if (const Descriptor output = std::move(ready_output_);
+      output && write(output.get(), ready_message_.data(), ready_message_.size()) < 0) {
+    log(LogLevel::kWarning, system_error(errno, "cannot print the ready message").what());
+  }
+}
+
+void Server::stop() {
+  stopped_ = true;
+  if (watchdog_.joinable()) {
+    quit_signal::raise();
+    stopped_bell_.ring();
+    watchdog_.join();
+  }
+  close();
+}
+
+void Server::open() {
+  disk_ = std::make_unique<Disk>(open_or_create(), image_, settings_);
+  const uint64_t present = disk_->engine().geometry.disk_bytes();
+  if (size_bytes_ && divide_up(*size_bytes_, kBlockBytes) * kBlockBytes != present) {
+    log(LogLevel::kWarning,
+        fmt::format("size= is ignored, since the image exists and has {}; `logdisk resize` grows it",
+                    format_size(present)));
+  }
+  control_ = std::make_unique<ControlServer>(image_);
+}
+
+std::unique_ptr<Store> Server::open_or_create() {
+  const OpenOptions options{Access::kWriteIfAllowed, takeover_};
+  try {
+    return retry_while_busy([&] { return open_store(image_, options); });
+  } catch (const Error& error) {
+    if (error.code() != ENOENT || !size_bytes_) throw;
+  }
+  create_image(image_, plan_geometry({size_bytes_}), false);
+  return open_store(image_, options);
+}
+
+// On SIGTERM nbdkit waits for idle clients without limit, and a plugin cannot disconnect them.
+void Server::end_after_timeout() {
+  quit_signal::wait();
+  stopped_bell_.nap(*stop_timeout_);
+  if (stopped_) return;
+  try {
+    close();
+  } catch (const std::exception& error) {
+    log(LogLevel::kError, error.what());
+    _exit(EXIT_FAILURE);
+  }
+  _exit(EXIT_SUCCESS);
+}
+
+void Server::close() {
+  const Lock once(closing_);
+  if (control_) control_->stop();
+  if (disk_) disk_->stop();
+}
+
+}  // namespace logdisk

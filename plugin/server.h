@@ -1,0 +1,43 @@
+// The plugin's life, from its parameters to its last flush, in the order that nbdkit calls it.
+#pragma once
+
+#include "disk/control_server.h"
+#include "disk/disk.h"
+
+namespace logdisk {
+
+class Server {
+ public:
+  void configure(std::string_view key, const char* value);
+  void finish_configuring() const;
+  // Before nbdkit forks, while errors still reach the user: lock and recover.
+  void get_ready();
+  // After it has forked: start the threads.
+  void start();
+  void stop();
+
+  [[nodiscard]] Disk& disk() { return *disk_; }
+
+ private:
+  void open();
+  std::unique_ptr<Store> open_or_create();
+  void end_after_timeout();
+  void close();
+
+  std::string image_;
+  std::optional<uint64_t> size_bytes_;
+  Settings settings_;
+  bool takeover_ = false;
+  std::string ready_message_;
+  Descriptor ready_output_;
+  std::optional<Duration> stop_timeout_;
+
+  std::unique_ptr<Disk> disk_;
+  std::unique_ptr<ControlServer> control_;
+  std::mutex closing_;
+  std::thread watchdog_;
+  std::atomic<bool> stopped_ = false;
+  Doorbell stopped_bell_;
+};
+
+}  // namespace logdisk
