@@ -10,3 +10,4 @@ add_library(logdisk_engine STATIC
 target_link_libraries(logdisk_engine
   PUBLIC fmt::fmt Threads::Threads
   PRIVATE spdlog::spdlog PkgConfig::URING PkgConfig::ISAL PkgConfig::BLKID)
+add_subdirectory(rbd)

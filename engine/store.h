@@ -57,6 +57,8 @@ class Store {
   virtual void discard(uint64_t offset, uint64_t bytes) = 0;
   // Makes size() at least `bytes`, or throws.
   virtual void grow(uint64_t bytes) = 0;
+  // Gives up a lock that would outlast the process, for a caller that cannot destroy the store. I/O may then fail.
+  virtual void release() {}
 
   [[nodiscard]] virtual uint64_t size() = 0;
   // What the store takes from its host now.
