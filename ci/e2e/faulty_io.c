@@ -1,0 +1,96 @@
+// Preloaded into a server to make its host misbehave. FAULTY_IO names a folder, and each file there is a fault:
+//   no-uring    the kernel denies io_uring, so all I/O comes through here (read at start)
+//   no-direct   O_DIRECT is refused
+//   choppy      transfers are cut short, and every other call is interrupted
+//   bad-write   writes fail with EIO
+//   bad-sync    syncs and durable writes fail with EIO
+#define _GNU_SOURCE
+#define _FILE_OFFSET_BITS 64  // As in the server, since it changes the names of the symbols.
+#include <dlfcn.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <stdarg.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#define REAL(function) ((__typeof__(&function))dlsym(RTLD_NEXT, #function))
+
+enum { kShortBytes = 3 * 4096 };
+
+// A fault that is asked about leaves a mark, so that a test can tell that it struck.
+static bool has(const char* fault) {
+  char path[PATH_MAX];
+  snprintf(path, sizeof path, "%s/%s", getenv("FAULTY_IO"), fault);
+  return truncate(path, 1) == 0;
+}
+
+static int fail(int code) {
+  errno = code;
+  return -1;
+}
+
+static bool interrupted(void) {
+  static _Thread_local unsigned calls;
+  return has("choppy") && ++calls % 2 != 0;
+}
+
+static const struct iovec* shortened(const struct iovec* vector, int* count, struct iovec* room) {
+  if (!has("choppy")) return vector;
+  *room = (struct iovec){vector->iov_base, vector->iov_len < kShortBytes ? vector->iov_len : kShortBytes};
+  *count = 1;
+  return room;
+}
+
+__attribute__((constructor)) static void deny_io_uring(void) {
+  if (!has("no-uring")) return;
+  struct sock_filter rules[] = {
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_io_uring_setup, 0, 1),
+      BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
+      BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+  };
+  const struct sock_fprog program = {sizeof rules / sizeof *rules, rules};
+  if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 || prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) != 0) abort();
+}
+
+int fcntl(int descriptor, int command, ...) {
+  va_list rest;
+  va_start(rest, command);
+  const long argument = va_arg(rest, long);
+  va_end(rest);
+  if (command == F_SETFL && (argument & O_DIRECT) != 0 && has("no-direct")) return fail(EINVAL);
+  return REAL(fcntl)(descriptor, command, argument);
+}
+
+ssize_t preadv(int descriptor, const struct iovec* vector, int count, off_t offset) {
+  if (interrupted()) return fail(EINTR);
+  struct iovec room;
+  vector = shortened(vector, &count, &room);
+  return REAL(preadv)(descriptor, vector, count, offset);
+}
+
+ssize_t pwritev2(int descriptor, const struct iovec* vector, int count, off_t offset, int flags) {
+  if (has("bad-write") || ((flags & RWF_DSYNC) != 0 && has("bad-sync"))) return fail(EIO);
+  if (interrupted()) return fail(EINTR);
+  struct iovec room;
+  vector = shortened(vector, &count, &room);
+  return REAL(pwritev2)(descriptor, vector, count, offset, flags);
+}
+
+int fdatasync(int descriptor) {
+  if (has("bad-sync")) return fail(EIO);
+  return interrupted() ? fail(EINTR) : REAL(fdatasync)(descriptor);
+}
+
+int fallocate(int descriptor, int mode, off_t offset, off_t bytes) {
+  return interrupted() ? fail(EINTR) : REAL(fallocate)(descriptor, mode, offset, bytes);
+}

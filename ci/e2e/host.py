@@ -1,0 +1,89 @@
+"""Loop devices, small file systems, other users and terminals, each made for one test."""
+
+import os
+import pty
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from harness import COMMAND_SECONDS, KIB, LOGDISK, PLUGIN, Argument, run
+
+NOBODY = 65534
+
+
+def sparse_file(path: Path, size: int) -> Path:
+    with path.open("wb") as file:
+        file.truncate(size)
+    return path
+
+
+def host_bytes(path: Path) -> int:
+    return path.stat().st_blocks * 512
+
+
+@contextmanager
+def loop_device(backing: Path) -> Iterator[Path]:
+    device = run("losetup", "--find", "--show", backing).stdout.strip()
+    try:
+        yield Path(device)
+    finally:
+        run("losetup", "--detach", device)
+
+
+@contextmanager
+def mounted(point: Path, *source: Argument) -> Iterator[Path]:
+    point.mkdir()
+    run("mount", *source, point)
+    try:
+        yield point
+    finally:
+        run("umount", "--lazy", point)  # A server may still have a file open there.
+
+
+def as_user(user: int) -> list[Argument]:
+    return ["setpriv", f"--reuid={user}", f"--regid={user}", "--clear-groups"]
+
+
+def hand_over(folder: Path, user: int) -> Path:
+    """Gives `folder` to `user`, with a copy of the command, since the build may be out of their reach."""
+    for program in (LOGDISK, PLUGIN):
+        shutil.copy(program, folder)
+    os.chown(folder, user, user)
+    folder.chmod(0o755)
+    return folder / LOGDISK.name
+
+
+def on_terminal(*args: Argument, typed: str = "") -> tuple[int, str]:
+    """Runs logdisk on a pseudo-terminal. Returns its exit status and what it showed."""
+    ours, theirs = pty.openpty()
+    with os.fdopen(ours, "r+b", buffering=0) as terminal:
+        terminal.write(typed.encode())
+        process = subprocess.Popen([LOGDISK, *map(str, args)], stdin=theirs, stdout=theirs, stderr=theirs)
+        os.close(theirs)
+        shown = b""
+        try:
+            while chunk := terminal.read(4 * KIB):
+                shown += chunk
+        except OSError:
+            pass  # This is how a terminal reports its end.
+        return process.wait(COMMAND_SECONDS), shown.decode()
+
+
+def _proc_number(path: Path, key: str) -> int:
+    return next(int(line.split()[1]) for line in path.read_text().splitlines() if line.startswith(f"{key}:"))
+
+
+def written_bytes(pid: int) -> int:
+    """What the kernel says that the process has sent to storage."""
+    return _proc_number(Path(f"/proc/{pid}/io"), "write_bytes")
+
+
+def peak_memory(pid: int) -> int:
+    return _proc_number(Path(f"/proc/{pid}/status"), "VmHWM") * KIB
+
+
+def context_switches(pid: int) -> int:
+    return sum(_proc_number(status, key) for status in Path(f"/proc/{pid}/task").glob("*/status")
+               for key in ("voluntary_ctxt_switches", "nonvoluntary_ctxt_switches"))

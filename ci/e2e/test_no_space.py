@@ -1,0 +1,142 @@
+"""When the host, or a store that is too small or held by snapshots, has no room."""
+
+import errno
+from collections.abc import Iterator
+from pathlib import Path
+
+import nbd
+import pytest
+
+from disks import (BLOCK, Serve, assert_same, connected, contents, create, create_small, fails_with, fill, noise, put,
+                   refusal, restart, scatter)
+from harness import KIB, MIB, Server, logdisk, run
+from host import mounted, sparse_file
+
+PIECE = 64 * KIB
+
+
+def write_until_full(server: Server, model: bytearray, seed: object = 0) -> int:
+    """Returns the offset of the write that was refused. All before it is flushed."""
+    with connected(server) as handle:
+        with fails_with(errno.ENOSPC):
+            for offset in range(0, len(model), PIECE):
+                data = noise(PIECE, (seed, offset))
+                handle.pwrite(data, offset)
+                model[offset:offset + PIECE] = data
+        handle.flush()
+    return offset
+
+
+def assert_survives_restarts(server: Server, model: bytearray) -> None:
+    assert server.status()["failure"] is None
+    assert_same(contents(server), model)
+    for kill in (True, False):
+        restart(server, kill)
+        assert_same(contents(server), model)
+    logdisk("check", server.image)
+
+
+def trim(server: Server, model: bytearray, length: int) -> None:
+    with connected(server) as handle:
+        handle.trim(length, 0, nbd.CMD_FLAG_FUA)
+    model[:length] = bytes(length)
+
+
+@pytest.fixture(params=["ext4", "tmpfs"])
+def small_host(request: pytest.FixtureRequest, folder: Path) -> Iterator[Path]:
+    source = ["-t", "tmpfs", "-o", "size=48M", "none"]
+    if request.param == "ext4":
+        run("mkfs.ext4", "-q", "-b", "4096", "-m", "0", sparse_file(folder / "host", 56 * MIB))
+        source = ["-o", "loop", str(folder / "host")]
+    with mounted(folder / "small", *source) as point:
+        yield point
+
+
+def test_a_full_host(folder: Path, small_host: Path, serve: Serve) -> None:
+    (small_host / "ballast").write_bytes(noise(16 * MIB))
+    server = serve(create(small_host, "64M"), socket=folder / "nbd.sock")
+    model = bytearray(64 * MIB)
+    end = write_until_full(server, model)
+    assert end > 16 * MIB
+    assert "the host is full" in logdisk("status", server.image).stdout
+    assert_survives_restarts(server, model)
+
+    (small_host / "ballast").unlink()
+    model[end:end + 8 * MIB] = noise(8 * MIB)
+    put(server, noise(8 * MIB), end)
+
+    write_until_full(server, model, 1)
+    trim(server, model, 24 * MIB)
+    model[:12 * MIB] = noise(12 * MIB)
+    put(server, noise(12 * MIB))
+    assert_survives_restarts(server, model)
+
+
+def test_a_host_that_someone_else_fills_to_the_last_block(folder: Path, small_host: Path, serve: Serve) -> None:
+    server = serve(create(small_host, "64M"), socket=folder / "nbd.sock")
+    model = bytearray(64 * MIB)
+    model[40 * MIB:56 * MIB] = noise(16 * MIB)
+    put(server, noise(16 * MIB), 40 * MIB)
+    assert "No space left" in run("dd", "if=/dev/zero", f"of={small_host}/ballast", "bs=4k", check=False).stderr
+    write_until_full(server, model)
+    assert_survives_restarts(server, model)
+    trim(server, model, len(model))
+    model[:4 * MIB] = noise(4 * MIB)
+    put(server, noise(4 * MIB))
+    assert_survives_restarts(server, model)
+
+
+@pytest.mark.parametrize("holes", ["off", "on", "auto"])
+def test_an_overcommitted_store(folder: Path, serve: Serve, holes: str) -> None:
+    server = serve(create_small(folder, "32M", "--store-size", "16M"), f"fill-holes={holes}")
+    model = bytearray(32 * MIB)
+    promised = server.status()["space"]["available_bytes"]
+    end = write_until_full(server, model)
+    assert promised - MIB <= end <= promised
+    assert_survives_restarts(server, model)
+    stored = model[:end]
+    scatter(server, stored, 2000)
+    model[:end] = stored
+    trim(server, model, 2 * MIB)
+    model[end:end + MIB] = noise(MIB)
+    put(server, noise(MIB), end)
+    assert_survives_restarts(server, model)
+    assert server.image.stat().st_size <= 16 * MIB
+
+
+@pytest.mark.parametrize("remedy", ["delete", "resize"])
+def test_snapshots_that_fill_the_store(folder: Path, serve: Serve, remedy: str) -> None:
+    server = serve(create_small(folder, "16M"))
+    kept = fill(server)
+    logdisk("snapshot", "create", server.image, "kept")
+    model = bytearray(kept)
+    write_until_full(server, model, 1)
+    assert "the store is full, and snapshots hold" in logdisk("status", server.image).stdout
+    assert_survives_restarts(server, model)
+    trim(server, model, len(model))
+    write_until_full(server, model, 2)
+    assert_same(contents(server, "kept"), kept)
+    if remedy == "delete":
+        logdisk("snapshot", "delete", server.image, "kept")
+    else:
+        logdisk("resize", server.image, "--store-size", "64M")
+    assert_survives_restarts(server, fill(server, 3))
+
+
+def test_a_full_store_can_be_rolled_back_and_compacted(folder: Path, serve: Serve) -> None:
+    server = serve(create_small(folder, "16M"))
+    kept = fill(server)
+    logdisk("snapshot", "create", server.image, "kept")
+    write_until_full(server, bytearray(kept), 1)
+    logdisk("compact", server.image)
+    logdisk("snapshot", "rollback", server.image, "kept", "--force")
+    assert_same(contents(server), kept)
+    scatter(server, kept, 100, length=BLOCK)
+    assert_survives_restarts(server, kept)
+
+
+def test_a_backup_to_a_full_host_says_so(server: Server, small_host: Path) -> None:
+    fill(server)
+    logdisk("snapshot", "create", server.image, "all")
+    message = refusal("backup", server.image, small_host / "copy", "--snapshot", "all")
+    assert "No space left" in message and "the target is incomplete" in message

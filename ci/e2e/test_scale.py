@@ -1,0 +1,55 @@
+"""Huge disks, and maps that do not fit in memory."""
+
+import random
+from pathlib import Path
+
+from disks import BLOCK, Serve, connected, create, noise, refusal, restart
+from harness import GIB, MIB, logdisk
+from host import mounted, peak_memory
+
+TIB = 1024 * GIB
+
+
+def test_an_empty_twelve_tebibyte_disk_is_small(folder: Path, serve: Serve) -> None:
+    logdisk("create", folder / "disk.img", "--size", "12T")
+    server = serve(folder / "disk.img")
+    with connected(server) as handle:
+        handle.pwrite(b"end", 12 * TIB - 3)
+        handle.flush()
+    assert peak_memory(server.pid) < 128 * MIB
+    restart(server, kill=True)
+    assert server.connect().pread(4, 12 * TIB - 4) == b"\0end"
+    logdisk("check", server.image)
+    assert peak_memory(server.pid) < 128 * MIB
+
+
+def test_the_largest_disk_and_beyond(folder: Path, serve: Serve) -> None:
+    """On tmpfs, since ext4 has no files this large."""
+    with mounted(folder / "roomy", "-t", "tmpfs", "-o", "size=1G", "none") as roomy:
+        assert "to 128T" in refusal("create", roomy / "disk.img", "--size", 128 * TIB + 1)
+        server = serve(create(roomy, "128T"), socket=folder / "nbd.sock")
+        with connected(server) as handle:
+            handle.pwrite(b"end", 128 * TIB - 3)
+        restart(server)
+        assert server.connect().pread(4, 128 * TIB - 4) == b"\0end"
+        assert "to 128T" in refusal("resize", server.image, "--size", "129T")
+
+
+def test_a_map_many_times_the_cache(folder: Path, serve: Serve) -> None:
+    """One block in each mebibyte has a map page to itself, so the map takes 96 MiB."""
+    cache = 4 * MIB
+    server = serve(create(folder, "24G"), f"cache={cache}")
+    rng = random.Random(0)
+    offsets = [start + rng.randrange(MIB // BLOCK) * BLOCK for start in range(0, 24 * GIB, MIB)]
+    rng.shuffle(offsets)
+    filler = noise(BLOCK - 8)
+    with connected(server) as handle:
+        for offset in offsets:
+            handle.pwrite(offset.to_bytes(8) + filler, offset)
+        handle.flush()
+    assert peak_memory(server.pid) < cache + 64 * MIB
+    restart(server, kill=True)
+    with connected(server) as handle:
+        assert [offset for offset in offsets if handle.pread(8, offset) != offset.to_bytes(8)] == []
+    logdisk("check", server.image)
+    assert peak_memory(server.pid) < cache + 64 * MIB
