@@ -1,5 +1,7 @@
 #include "disk/disk.h"
 
+#include <unistd.h>
+
 #include "engine/logging.h"
 #include "recovery/create.h"
 #include "recovery/roll_forward.h"
@@ -20,7 +22,15 @@ constexpr Duration kIdleAfter = 3s;
 }  // namespace
 
 void create_image(const std::string& image, const Geometry& geometry, bool force) {
-  format_store(*create_store(image, geometry.store_bytes(), force), geometry, random_number());
+  const bool new_file = !is_rbd(image) && access(image.c_str(), F_OK) != 0;
+  const std::unique_ptr<Store> store = create_store(image, geometry.store_bytes(), force);
+  try {
+    format_store(*store, geometry, random_number());
+  } catch (const Error&) {
+    // Half an image would stand in the way of the next attempt.
+    if (new_file) unlink(image.c_str());
+    throw;
+  }
 }
 
 Disk::Request::Request(Disk& disk) : disk_(disk) {

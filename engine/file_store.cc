@@ -69,7 +69,8 @@ class FileStore final : public Store {
                   size(), bytes);
     }
     if (const int code = uninterrupted([&] { return ftruncate(file_.get(), static_cast<off_t>(bytes)); })) {
-      throw system_error(code, fmt::format("this file system cannot hold a file of {} bytes", bytes));
+      throw Error(code, "{}; give a smaller --size or --store-size",
+                  system_error(code, fmt::format("this file system cannot hold a file of {} bytes", bytes)).what());
     }
   }
 
