@@ -128,6 +128,18 @@ void add_snapshot_commands(CLI::App& app, Arguments& a) {
   list->callback([&] { snapshot_list_command(a.image, a.json, a.history); });
 }
 
+// CLI11 would only say that a subcommand is required. Returns false if none is missing.
+bool explain_missing_command(const CLI::App& app) {
+  const CLI::App* reached = &app;
+  while (!reached->get_subcommands().empty()) reached = reached->get_subcommands().front();
+  if (reached->get_require_subcommand_min() == 0) return false;
+  if (const std::vector<std::string> rest = app.remaining(true); !rest.empty()) {
+    log(LogLevel::kError, fmt::format("'{}' is not a command; these are:", rest.front()));
+  }
+  fmt::print(stderr, "{}", app.help());
+  return true;
+}
+
 int run(int count, char** words) {
   Arguments arguments;
   CLI::App app("A network block device that stores its disk as a log.", "logdisk");
@@ -140,10 +152,7 @@ int run(int count, char** words) {
   try {
     app.parse(count, words);
   } catch (const CLI::ParseError& error) {
-    if (app.get_subcommands().empty() && !app.remaining().empty() && error.get_exit_code() != 0) {
-      log(LogLevel::kError, fmt::format("'{}' is not a command; see `logdisk --help`", app.remaining().front()));
-      return kMisused;
-    }
+    if (error.get_exit_code() != 0 && explain_missing_command(app)) return kMisused;
     if (app.exit(error) == 0) return EXIT_SUCCESS;
     return app.got_subcommand("check") ? int{kCheckMisused} : kMisused;
   }
