@@ -1,4 +1,6 @@
 // `logdisk backup`. Every write sets bytes to their final value, so an interrupted backup can simply be run again.
+#include <filesystem>
+
 #include "cli/backup_target.h"
 #include "cli/commands.h"
 #include "cli/session.h"
@@ -44,8 +46,15 @@ class Copier {
 
 void backup_command(const std::string& image, const std::string& target, const std::string& snapshot,
                     const Text& since) {
+  if (since && since->starts_with("@-")) {
+    throw Error(EINVAL, "{} need not be what the target holds; give --since the name that the last backup printed",
+                *since);
+  }
+  if (std::error_code absent; std::filesystem::equivalent(image, target, absent))
+    throw Error(EINVAL, "'{}' is the image itself; give another target, or use `logdisk snapshot rollback`", target);
+  const std::string point = snapshot.starts_with('@') ? lasting_name(image, snapshot) : snapshot;
   const std::unique_ptr<Session> source = open_session(image, Access::kRead);
-  Json request{{"command", "backup"}, {"snapshot", as_name(snapshot)}};
+  Json request{{"command", "backup"}, {"snapshot", as_name(point)}};
   if (since) request["since"] = as_name(*since);
   const Json sizes = source->call(request, ignore_progress).result;
   const uint64_t size = sizes["size_bytes"];
@@ -72,8 +81,8 @@ void backup_command(const std::string& image, const std::string& target, const s
   } catch (const Error& error) {
     throw Error(error.code(), "{}; the target is incomplete until the same command succeeds", error.what());
   }
-  fmt::print("backed up {} to {}: {} copied, {} zeroed\n", snapshot, escape_controls(target), format_size(copied),
-             format_size(zeroed));
+  fmt::print("backed up {} to {}: {} copied, {} zeroed\n", escape_controls(point), escape_controls(target),
+             format_size(copied), format_size(zeroed));
 }
 
 }  // namespace logdisk

@@ -151,6 +151,7 @@ class NbdTarget : public BackupTarget {
 std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, uint64_t bytes, uint64_t base_bytes) {
   if (target.starts_with("nbd") && target.find("://") != std::string::npos)
     return std::make_unique<NbdTarget>(target, bytes);
+  if (target == "-") throw Error(EINVAL, "a backup cannot go to standard output; give a file or an NBD URI");
   if (is_rbd(target)) throw Error(EINVAL, "a backup cannot go straight to '{}'; serve it and give its NBD URI", target);
   return std::make_unique<FileTarget>(target, bytes, base_bytes);
 }

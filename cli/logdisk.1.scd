@@ -159,6 +159,7 @@ it is interrupted, run the same command again.
 
 *--since* _NAME_
 	The target holds this snapshot, unchanged. Copy only the differences.
+	After a backup of a _TIME_, give the name that it printed.
 
 # EXIT STATUS
 

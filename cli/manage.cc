@@ -10,9 +10,20 @@ namespace {
 
 std::optional<uint64_t> bytes_of(const Text& size) { return size ? std::optional(parse_size(*size)) : std::nullopt; }
 
-void report_sizes(const char* verb, const std::string& image, uint64_t disk_bytes, uint64_t store_bytes) {
-  fmt::print("{} {}: a disk of {} in a store of up to {}\n", verb, escape_controls(image), format_size(disk_bytes),
-             format_size(store_bytes));
+void report_sizes(const char* verb, const std::string& image, const Geometry& geometry) {
+  fmt::print("{} {}: a disk of {} in a store of up to {}\n", verb, escape_controls(image),
+             format_size(geometry.disk_bytes()), format_size(geometry.store_bytes()));
+  if (const uint64_t capacity = geometry.expected_capacity_blocks(); capacity < geometry.disk_blocks) {
+    log(LogLevel::kWarning, fmt::format("the store holds only about {} of data; beyond that, writes get ENOSPC",
+                                        format_size(capacity * kBlockBytes)));
+  }
+}
+
+Geometry geometry_in(const Json& status) {
+  const uint64_t segment_bytes = status["segment_bytes"];
+  return {.disk_blocks = status["size_bytes"].get<uint64_t>() / kBlockBytes,
+          .segment_blocks = static_cast<uint32_t>(segment_bytes / kBlockBytes),
+          .segment_count = static_cast<uint32_t>(status["store_bytes"].get<uint64_t>() / segment_bytes)};
 }
 
 void print_points(const Json& points) {
@@ -27,11 +38,7 @@ void print_points(const Json& points) {
 void create_command(const std::string& image, const Sizes& sizes, bool force) {
   const Geometry geometry = plan_geometry({bytes_of(sizes.disk), bytes_of(sizes.store), bytes_of(sizes.segment)});
   create_image(image, geometry, force);
-  report_sizes("created", image, geometry.disk_bytes(), geometry.store_bytes());
-  if (const uint64_t capacity = geometry.expected_capacity_blocks(); capacity < geometry.disk_blocks) {
-    log(LogLevel::kWarning, fmt::format("the store holds only about {} of data; beyond that, writes get ENOSPC",
-                                        format_size(capacity * kBlockBytes)));
-  }
+  report_sizes("created", image, geometry);
 }
 
 void resize_command(const std::string& image, const Sizes& sizes) {
@@ -40,7 +47,7 @@ void resize_command(const std::string& image, const Sizes& sizes) {
   if (sizes.disk) request["size_bytes"] = parse_size(*sizes.disk);
   if (sizes.store) request["store_bytes"] = parse_size(*sizes.store);
   const Json status = ask(image, Access::kWrite, request);
-  report_sizes("resized", image, status["size_bytes"], status["store_bytes"]);
+  report_sizes("resized", image, geometry_in(status));
   if (sizes.disk && status["clients"] != 0) fmt::print("attached clients see the new size once they reconnect\n");
 }
 
@@ -63,9 +70,10 @@ void snapshot_delete_command(const std::string& image, const std::string& name) 
 }
 
 void snapshot_rollback_command(const std::string& image, const std::string& name, bool force) {
-  if (!force) confirm(fmt::format("Discard everything written to {} since {}?", image, name));
-  ask(image, Access::kWrite, {{"command", "rollback"}, {"name", as_name(name)}}, "rolling back");
-  fmt::print("rolled back to {}\n", name);
+  const std::string point = lasting_name(image, name);
+  if (!force) confirm(fmt::format("Discard everything written to {} since {}?", image, point));
+  ask(image, Access::kWrite, {{"command", "rollback"}, {"name", point}}, "rolling back");
+  fmt::print("rolled back to {}\n", escape_controls(point));
 }
 
 void snapshot_list_command(const std::string& image, bool json, bool history) {

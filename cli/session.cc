@@ -24,6 +24,13 @@ class LocalSession : public Session {
   Service service_;
 };
 
+Json ask_once(const std::string& image, Access access, const Json& request, const char* label) {
+  const std::unique_ptr<Session> session = open_session(image, access);
+  if (label == nullptr) return session->call(request, ignore_progress).result;
+  ProgressBar bar(label);
+  return session->call(request, bar.callback()).result;
+}
+
 }  // namespace
 
 std::unique_ptr<Session> open_session(const std::string& image, Access access) {
@@ -38,10 +45,18 @@ std::unique_ptr<Session> open_session(const std::string& image, Access access) {
 }
 
 Json ask(const std::string& image, Access access, const Json& request, const char* label) {
-  if (label == nullptr) return open_session(image, access)->call(request, ignore_progress).result;
-  const std::unique_ptr<Session> session = open_session(image, access);
-  ProgressBar bar(label);
-  return session->call(request, bar.callback()).result;
+  // A server may stop in the middle of a request. One that changes nothing can go to whoever has the image next.
+  for (int retries = access == Access::kRead ? 2 : 0;; --retries) {
+    try {
+      return ask_once(image, access, request, label);
+    } catch (const Error& error) {
+      if (error.code() != ECANCELED || retries == 0) throw;
+    }
+  }
+}
+
+std::string lasting_name(const std::string& image, const std::string& name) {
+  return ask(image, Access::kRead, {{"command", "find"}, {"name", as_name(name)}})["name"];
 }
 
 const std::string& as_name(const std::string& text) {

@@ -24,6 +24,8 @@ std::optional<std::string> optional_text(const Json& request, const char* key) {
   return request.contains(key) ? std::optional(request[key].get<std::string>()) : std::nullopt;
 }
 
+std::string export_name(const Point& point) { return point.name.empty() ? '@' + format_time(point.time) : point.name; }
+
 }  // namespace
 
 Reply Service::call(const Json& request, const Progress& progress) {
@@ -41,6 +43,10 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
     return {describe_segments(disk_, std::clamp<uint64_t>(number(request.at("cells")), 1, kMaxMapCells))};
   if (command == "check") return {check(paced(progress))};
   if (command == "list") return {list_points()};
+  if (command == "find") {
+    const Lock lock(volume_.engine.mutex);
+    return {{{"name", export_name(volume_.snapshots.find(request.at("name").get<std::string>()))}}};
+  }
   if (command == "backup") return {open_backup(request)};
   if (command == "changes") return {next_changes(number(request.at("offset")))};
   if (command == "read") return read(request.at("ranges"));
@@ -92,7 +98,7 @@ Json Service::check(const Progress& progress) {
   for (const auto& [view, blocks] : report.damaged) {
     const Point* point = volume_.engine.tables.catalog.find(view);
     if (point == nullptr && view != kLive) continue;
-    const std::string name = point == nullptr ? "" : point->name.empty() ? '@' + format_time(point->time) : point->name;
+    const std::string name = point == nullptr ? "" : export_name(*point);
     for (const auto& [first, end] : blocks.ranges()) {
       damaged.push_back(
           {{"export", name}, {"offset", byte_offset(first)}, {"bytes", byte_offset(end) - byte_offset(first)}});
@@ -111,7 +117,7 @@ Json Service::list_points() {
   Json list{{"snapshots", Json::array()}, {"history", Json::array()}};
   for (const Point& point : volume_.engine.tables.catalog.points()) {
     list[point.name.empty() ? "history" : "snapshots"].push_back(
-        {{"name", point.name.empty() ? '@' + format_time(point.time) : point.name},
+        {{"name", export_name(point)},
          {"time", format_time(point.time)},
          {"size_bytes", point.disk_blocks * kBlockBytes},
          {"exclusive_bytes", exclusive[point.epoch] * kBlockBytes}});
