@@ -118,18 +118,6 @@ void add_tls(const ServeOptions& options, Words& words) {
   }
 }
 
-// The ip filter also takes keywords, such as one that would allow everybody.
-const std::string& checked_network(const std::string& given) {
-  const size_t slash = given.find('/');
-  const bool six = given.find(':') != std::string::npos;
-  in6_addr address{};
-  if (inet_pton(six ? AF_INET6 : AF_INET, given.substr(0, slash).c_str(), &address) != 1 ||
-      (slash != std::string::npos && !is_number(given.substr(slash + 1), 0, six ? 128 : 32))) {
-    throw Error(EINVAL, "'{}' is not an address or a network; write it like 192.0.2.7 or 2001:db8::/32", given);
-  }
-  return given;
-}
-
 }  // namespace
 
 void serve_command(const std::string& image, const ServeOptions& options) {
@@ -142,11 +130,7 @@ void serve_command(const std::string& image, const ServeOptions& options) {
     }
     parameters.push_back(parameter);
   }
-  for (const std::string& network : options.allow) parameters.push_back("allow=" + checked_network(network));
-  if (!options.allow.empty()) {
-    words.emplace_back("--filter=ip");
-    parameters.emplace_back("deny=all");
-  }
+  for (const std::string& network : options.allow) parameters.push_back("allow=" + network);
   for (const std::string& filter : options.filters) words.push_back("--filter=" + filter);
   if (options.read_only) words.emplace_back("--readonly");
   if (options.verbose) words.emplace_back("--verbose");

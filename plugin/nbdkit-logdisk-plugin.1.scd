@@ -47,6 +47,10 @@ names are refused.
 *history-interval=*_DURATION_
 	The time between recovery points. At least 100ms; the default is 10s.
 
+*allow=*_ADDRESS_[/_BITS_][,...]
+	Accept only TCP clients at these addresses or in these networks. May be
+	repeated.
+
 *takeover=true*
 	Fence the present server of an *rbd:* image, and serve it here.
 

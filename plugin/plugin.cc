@@ -126,6 +126,7 @@ nbdkit_plugin make_plugin() noexcept {
       "fill-holes=auto|on|off    Write into dead space rather than clean (default auto).\n"
       "history=DURATION          Keep recovery points this far back.\n"
       "history-interval=DURATION The time between recovery points (default 10s).\n"
+      "allow=ADDRESS[/BITS],...  Accept only clients at these addresses.\n"
       "takeover=true             Fence the present server of an rbd: image.\n"
       "ready-message=TEXT        Print this on standard output once clients can connect.\n"
       "stop-timeout=DURATION     When asked to stop, wait only this long for idle clients.";
@@ -141,6 +142,7 @@ nbdkit_plugin make_plugin() noexcept {
     if (guarded([] { server().stop(); }) != 0) _exit(EXIT_FAILURE);
   };
 
+  plugin.preconnect = [](int /*read_only*/) { return guarded([] { server().allowed().require_peer(); }); };
   plugin.list_exports = list_exports;
   plugin.open = open_export;
   plugin.close = [](void* handle) { delete &connection(handle); };

@@ -19,6 +19,8 @@ void Server::configure(std::string_view key, const char* value) {
     image_ = is_rbd(value) || *value == '\0' ? value : std::filesystem::absolute(value).string();
   } else if (key == "size") {
     size_bytes_ = parse_size(value);
+  } else if (key == "allow") {
+    allowed_.add(value);
   } else if (key == "takeover") {
     const int answer = nbdkit_parse_bool(value);
     if (answer < 0) throw Error(EINVAL, "takeover={} is unclear; say true or false", value);
@@ -110,7 +112,9 @@ void Server::end_after_timeout() {
 void Server::close() {
   const Lock once(closing_);
   if (control_) control_->stop();
-  if (disk_) disk_->stop();
+  if (!disk_) return;
+  const AtExit release([this] { disk_->engine().store.release(); });
+  disk_->stop();
 }
 
 }  // namespace logdisk

@@ -3,6 +3,7 @@
 
 #include "disk/control_server.h"
 #include "disk/disk.h"
+#include "plugin/allow_list.h"
 
 namespace logdisk {
 
@@ -16,6 +17,7 @@ class Server {
   void start();
   void stop();
 
+  [[nodiscard]] const AllowList& allowed() const { return allowed_; }
   [[nodiscard]] Disk& disk() { return *disk_; }
 
  private:
@@ -27,6 +29,7 @@ class Server {
   std::string image_;
   std::optional<uint64_t> size_bytes_;
   Settings settings_;
+  AllowList allowed_;
   bool takeover_ = false;
   std::string ready_message_;
   Descriptor ready_output_;
