@@ -37,13 +37,8 @@ class Cleaner::Turn {
   Cleaner& cleaner_;
 };
 
-Cleaner::Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes, std::function<void()> bound_tail)
-    : engine_(engine),
-      segments_(engine.tables.segments),
-      policy_(policy),
-      bound_tail_(std::move(bound_tail)),
-      placement_(fill_holes),
-      relocator_(engine) {
+Cleaner::Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes)
+    : engine_(engine), segments_(engine.tables.segments), policy_(policy), placement_(fill_holes), relocator_(engine) {
   update_pressure();
 }
 
@@ -170,9 +165,8 @@ void Cleaner::evacuate(Lock& lock, std::span<const SegmentId> victims) {
   std::vector<Copy> copies;
   const auto relocate = [&] {
     stats_.blocks_moved += relocator_.relocate(lock, std::exchange(copies, {}), true);
-    if (!engine_.schedule.overdue()) return;
-    const Unlocked unlocked(lock);
-    bound_tail_();
+    // Moves lengthen the tail and dirty pages as writes do. In this state, making room means a checkpoint.
+    if (engine_.schedule.overdue()) engine_.background.make_room(lock, {});
   };
   for (const SegmentId id : victims) {
     for (uint64_t done = 0; done < engine_.geometry.segment_blocks; done += kSurveyBlocks) {

@@ -27,8 +27,7 @@ class Cleaner {
     uint64_t segments_returned = 0;
   };
 
-  // `bound_tail` writes a checkpoint if one is overdue. It is called without the lock.
-  Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes, std::function<void()> bound_tail);
+  Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes);
 
   // These return whether they did anything.
   bool step(Lock& lock, Mood mood);
@@ -64,7 +63,6 @@ class Cleaner {
   Engine& engine_;
   Segments& segments_;
   const Policy& policy_;
-  std::function<void()> bound_tail_;
   Placement placement_;
   Relocator relocator_;
   Effort cleaning_;

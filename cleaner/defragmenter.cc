@@ -45,9 +45,17 @@ void Defragmenter::reorder_all(Lock& lock, const Progress& progress) {
 }
 
 uint64_t Defragmenter::reorder(Lock& lock, Lba first) {
-  uint64_t count = scattered_blocks(lock, first).size();
+  const Lba end = std::min(first + kWindowBlocks, Lba{engine_.geometry.disk_blocks});
+  const uint64_t piece = engine_.geometry.longest_write_blocks();
+  uint64_t rewritten = 0;
+  for (; first < end; first = first + piece) rewritten += reorder_piece(lock, first, std::min(piece, end - first));
+  return rewritten;
+}
+
+uint64_t Defragmenter::reorder_piece(Lock& lock, Lba first, uint64_t length) {
+  uint64_t count = scattered_blocks(lock, first, length).size();
   const auto find_blocks = [&] {
-    std::vector<Version> blocks = scattered_blocks(lock, first);
+    std::vector<Version> blocks = scattered_blocks(lock, first, length);
     count = blocks.size();
     return blocks;
   };
@@ -57,14 +65,13 @@ uint64_t Defragmenter::reorder(Lock& lock, Lba first) {
   return count;
 }
 
-// The window's live blocks if they lie in many more runs than they need to, else none.
-std::vector<Version> Defragmenter::scattered_blocks(Lock& lock, Lba first) {
+// The range's live blocks if they lie in many more runs than they need to, else none.
+std::vector<Version> Defragmenter::scattered_blocks(Lock& lock, Lba first, uint64_t length) {
   std::vector<Version> blocks;
   if (engine_.tables.totals.restoring) return blocks;
   uint64_t runs = 0;
   Lba lba = first;
-  for (const Mapping& mapping :
-       look_up(engine_, lock, kLive, first, std::min(kWindowBlocks, engine_.geometry.disk_blocks - first.value))) {
+  for (const Mapping& mapping : look_up(engine_, lock, kLive, first, length)) {
     if (engine_.geometry.contains(mapping.place())) {
       // A summary in between does not end a run.
       if (blocks.empty() || mapping.place() - blocks.back().place > 2) ++runs;

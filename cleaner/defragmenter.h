@@ -22,9 +22,10 @@ class Defragmenter {
   void reorder_all(Lock& lock, const Progress& progress);
 
  private:
-  // Returns how many blocks it rewrote.
+  // These return how many blocks they rewrote.
   uint64_t reorder(Lock& lock, Lba first);
-  std::vector<Version> scattered_blocks(Lock& lock, Lba first);
+  uint64_t reorder_piece(Lock& lock, Lba first, uint64_t length);
+  std::vector<Version> scattered_blocks(Lock& lock, Lba first, uint64_t length);
 
   Engine& engine_;
   Cleaner& cleaner_;

@@ -20,8 +20,7 @@ Engine& rolled_forward(Engine& engine, const Header& header, const Settings& set
 Volume::Volume(Store& store, Clock& clock, const Header& header, const Settings& settings, uint32_t nonce)
     : engine(store, clock, *this, header.geometry, header.root(), settings.cache_bytes),
       checkpointer(rolled_forward(engine, header, settings, nonce), header),
-      cleaner(engine, *settings.cleaner, settings.fill_holes,
-              [this] { checkpointer.run_if([this] { return engine.schedule.overdue(); }); }),
+      cleaner(engine, *settings.cleaner, settings.fill_holes),
       defragmenter(engine, cleaner),
       pruner(engine),
       snapshots(engine),
@@ -30,8 +29,8 @@ Volume::Volume(Store& store, Clock& clock, const Header& header, const Settings&
 void Volume::activate() {
   if (!engine.store.writable()) throw Error(EROFS, "the image is open read-only; check its permissions");
   if (!active_) checkpointer.mend();
-  active_ = true;
   Lock lock(engine.mutex);
+  if (!active_.exchange(true)) engine.tables.segments.provision_in_use(engine.store);
   snapshots.finish_rollback(lock, ignore_progress);
 }
 

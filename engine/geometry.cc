@@ -41,7 +41,7 @@ void set_store_size(Geometry& geometry, uint64_t store_bytes) {
 
 uint64_t Geometry::capacity_blocks(uint64_t table_segments) const {
   // A write's old blocks stay until all of its new ones are in the log.
-  const uint64_t largest_write = segments_for(std::min(kAtomicBytes / kBlockBytes + 1, disk_blocks));
+  const uint64_t largest_write = segments_for(std::min(longest_write_blocks() + 1, disk_blocks));
   const uint64_t overhead = first_segment().value + table_segments + kOpenSegments + kReserveSegments + largest_write;
   return excess(segment_count, overhead) * usable_blocks();
 }

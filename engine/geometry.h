@@ -45,6 +45,10 @@ struct Geometry {
   // The first pair holds a third copy of the root, for repair.
   [[nodiscard]] Pba spare_root() const { return start_of(first_segment()); }
 
+  // The longest write that a full store has room for. A simulation's tiny store could never be full otherwise.
+  [[nodiscard]] uint64_t longest_write_blocks() const {
+    return segment_bytes() < kMinSegmentBytes ? 2 * uint64_t{segment_blocks} : kAtomicBytes / kBlockBytes;
+  }
   // The most live blocks a segment may have if cleaning it is to free more than it consumes.
   [[nodiscard]] uint64_t usable_blocks() const { return segment_blocks - 2 * divide_up(segment_blocks, 128) - 1; }
   // The most new segments that a request of so many blocks can need.

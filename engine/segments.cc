@@ -159,11 +159,8 @@ void Segments::on_durable(Sequence record) {
 }
 
 void Segments::provision(Store& store, uint64_t count) {
-  const auto allocate = [&](SegmentId id) {
-    return store.allocate(byte_offset(geometry_.start_of(id)), geometry_.segment_bytes());
-  };
   for (; ready_.size() < count && !stale_.empty(); stale_.pop_back()) {
-    if (allocate(stale_.back())) {
+    if (allocate(store, stale_.back(), 1)) {
       table_[stale_.back().value].state = State::kReady;
       ready_.push_back(stale_.back());
     } else {
@@ -177,12 +174,23 @@ void Segments::provision(Store& store, uint64_t count) {
   }
 }
 
+void Segments::provision_in_use(Store& store) {
+  for (SegmentId id = geometry_.first_segment(); id.value < touched(); ++id) {
+    const State state = table_[id.value].state;
+    if (state == State::kOpen || state == State::kTables) host_full_ |= !allocate(store, id, 1);
+  }
+}
+
+bool Segments::allocate(Store& store, SegmentId first, uint64_t count) const {
+  return store.allocate(byte_offset(geometry_.start_of(first)), count * geometry_.segment_bytes());
+}
+
 // Takes the lowest bare segments, so that after a crash those that got host space unrecorded come first again.
 bool Segments::allocate_run(Store& store, uint64_t most) {
   const SegmentId first = bare_.empty() ? SegmentId{touched()} : *bare_.begin();
   uint64_t count = 1;
   while (count < most && geometry_.contains(first + count) && (*this)[first + count].state == State::kBare) ++count;
-  if (!store.allocate(byte_offset(geometry_.start_of(first)), count * geometry_.segment_bytes())) return false;
+  if (!allocate(store, first, count)) return false;
   for (SegmentId id = first; id < first + count; ++id) {
     bare_.erase(id);
     edit(id).state = State::kReady;

@@ -70,6 +70,8 @@ class Segments {
   // ---- Host space
   // Tries to have `count` segments ready.
   void provision(Store& store, uint64_t count);
+  // A sparse copy of an image lacks host space for the unwritten parts of open and table segments.
+  void provision_in_use(Store& store);
   // Opens up to `most` free segments that have host space, leaving `keep` ready.
   std::vector<SegmentId> take_surplus(uint64_t keep, size_t most);
   void close_bare(SegmentId segment);
@@ -98,6 +100,7 @@ class Segments {
   Segment& edit(SegmentId segment);
   Segment& open_segment(SegmentId segment);
   void retire(SegmentId segment);
+  bool allocate(Store& store, SegmentId first, uint64_t count) const;
   bool allocate_run(Store& store, uint64_t most);
 
   const Geometry& geometry_;

@@ -1,0 +1,76 @@
+#include "testing/model.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "engine/error.h"
+#include "engine/reader.h"
+#include "engine/writer.h"
+
+namespace logdisk {
+namespace {
+
+using Sector = std::array<uint32_t, kSectorBytes / sizeof(uint32_t)>;
+
+}  // namespace
+
+uint64_t offset_of_sector(uint64_t sector) {
+  const uint64_t island_start = (sector / kIslandSectors + 1) * kMappingsPerPage - kIslandBlocks / 2;
+  return island_start * kBlockBytes + sector % kIslandSectors * kSectorBytes;
+}
+
+uint64_t disk_blocks_for_islands(uint64_t islands) { return islands * kMappingsPerPage + kIslandBlocks / 2; }
+
+void write_sectors(Engine& engine, uint64_t first, std::span<const uint32_t> values) {
+  std::vector<Sector> data(values.size());
+  for (size_t i = 0; i < values.size(); ++i) data[i].fill(values[i]);
+  write(engine, offset_of_sector(first), std::as_bytes(std::span(data)));
+}
+
+Sectors read_sectors(Engine& engine, Epoch view, uint64_t first, uint64_t count) {
+  std::array<Sector, kIslandSectors> data;
+  read(engine, view, offset_of_sector(first), std::as_writable_bytes(std::span(data).first(count)));
+  Sectors values(count);
+  for (size_t i = 0; i < count; ++i) {
+    values[i] = data[i][0];
+    if (std::memcmp(data[i].data(), &data[i][1], kSectorBytes - sizeof(uint32_t)) != 0)
+      throw std::logic_error("a sector is torn");
+  }
+  return values;
+}
+
+Sectors read_view(Engine& engine, Epoch view) {
+  const uint64_t blocks = view == kLive ? engine.geometry.disk_blocks : engine.tables.catalog.find(view)->disk_blocks;
+  Sectors all;
+  for (uint64_t island = 0; island < blocks / kMappingsPerPage; ++island) {
+    const Sectors part = read_sectors(engine, view, island * kIslandSectors, kIslandSectors);
+    all.insert(all.end(), part.begin(), part.end());
+  }
+  return all;
+}
+
+DiskState read_state(Engine& engine) {
+  DiskState state{read_view(engine, kLive)};
+  for (const Point& point : engine.tables.catalog.points()) {
+    if (!point.name.empty()) state.snapshots[point.name] = point.epoch;
+  }
+  return state;
+}
+
+void Model::mark_durable(uint64_t position) {
+  for (; first_ < position; ++first_) states_.pop_front();
+}
+
+bool Model::accept_recovered(const DiskState& state) {
+  if (std::ranges::find(states_, state) == states_.end()) return false;
+  first_ = position();
+  states_ = {state};
+  return true;
+}
+
+void Model::keep_only(const std::vector<Point>& points) {
+  std::erase_if(by_epoch_,
+                [&](const auto& item) { return std::ranges::find(points, item.first, &Point::epoch) == points.end(); });
+}
+
+}  // namespace logdisk

@@ -1,0 +1,64 @@
+// What the simulated disk may hold: every state since the last one known to be durable.
+//
+// Data lives on a few islands, each astride two map pages. A sector holds one number, repeated.
+#pragma once
+
+#include <deque>
+#include <map>
+
+#include "engine/engine.h"
+
+namespace logdisk {
+
+inline constexpr uint64_t kSectorBytes = 512;
+inline constexpr uint64_t kIslandBlocks = 32;
+inline constexpr uint64_t kIslandSectors = kIslandBlocks * kBlockBytes / kSectorBytes;
+
+using Sectors = std::vector<uint32_t>;
+
+struct DiskState {
+  Sectors sectors;
+  std::map<std::string, Epoch> snapshots;
+
+  friend bool operator==(const DiskState&, const DiskState&) = default;
+};
+
+// The disk offset of a sector of the islands, and the size of a disk with so many.
+uint64_t offset_of_sector(uint64_t sector);
+uint64_t disk_blocks_for_islands(uint64_t islands);
+
+// These stay within one island. Reading throws std::logic_error if a sector is not uniform.
+void write_sectors(Engine& engine, uint64_t first, std::span<const uint32_t> values);
+Sectors read_sectors(Engine& engine, Epoch view, uint64_t first, uint64_t count);
+
+Sectors read_view(Engine& engine, Epoch view);
+DiskState read_state(Engine& engine);
+
+class Model {
+ public:
+  explicit Model(uint64_t islands) : states_{{Sectors(islands * kIslandSectors)}} {}
+
+  [[nodiscard]] const DiskState& now() const { return states_.back(); }
+  // The number of now(), counting every state there ever was.
+  [[nodiscard]] uint64_t position() const { return first_ + states_.size() - 1; }
+
+  // Adds the state that a request will lead to, before it is made. retract() undoes that if it is refused.
+  DiskState& propose() { return states_.emplace_back(now()); }
+  void retract() { states_.pop_back(); }
+  void mark_durable(uint64_t position);
+
+  // Whether a crash may leave `state`. If so, it becomes the only one.
+  bool accept_recovered(const DiskState& state);
+
+  // A point holds the last state of its epoch.
+  void note_epoch(Epoch epoch) { by_epoch_[epoch] = now().sectors; }
+  [[nodiscard]] const Sectors& at_point(Epoch epoch) const { return by_epoch_.at(epoch); }
+  void keep_only(const std::vector<Point>& points);
+
+ private:
+  std::deque<DiskState> states_;
+  uint64_t first_ = 0;
+  std::map<Epoch, Sectors> by_epoch_;
+};
+
+}  // namespace logdisk

@@ -1,0 +1,105 @@
+#include "testing/rig.h"
+
+#include <cstring>
+
+#include "engine/logging.h"
+#include "engine/writer.h"
+#include "recovery/create.h"
+#include "recovery/roll_forward.h"
+
+namespace logdisk {
+namespace {
+
+constexpr uint64_t kImageId = 0x0123'4567'89ab'cdef;
+
+Block pattern(uint64_t block, uint32_t tag) {
+  Block contents;
+  contents.as<PageOf<uint64_t>>().fill(tag == 0 ? 0 : block << 32 | tag);
+  return contents;
+}
+
+}  // namespace
+
+class Rig::HookedVolume : public Volume {
+ public:
+  explicit HookedVolume(Rig& rig)
+      : Volume(rig.store, rig.clock, begin_recovery(rig.store, "image"), rig.settings, ++rig.openings_), rig_(rig) {}
+
+  void interleave() override {
+    if (rig_.on_interleave) rig_.on_interleave();
+  }
+
+  void make_room(Lock& lock, const Demand& demand) override {
+    const auto real = [&] { Volume::make_room(lock, demand); };
+    rig_.around_make_room ? rig_.around_make_room(real) : real();
+  }
+
+ private:
+  Rig& rig_;
+};
+
+Rig::Rig(const Geometry& geometry, const Settings& chosen) : store(geometry.store_bytes()), settings(chosen) {
+  silence_log();
+  format_store(store, geometry, kImageId);
+  open();
+}
+
+void Rig::open() {
+  close();
+  volume_ = std::make_unique<HookedVolume>(*this);
+  volume_->activate();
+}
+
+void Rig::reopen_after_power_cut(Random& random) {
+  close();
+  store.cut_power(random);
+  open();
+}
+
+void Rig::write(uint64_t block, uint32_t tag, uint64_t count) {
+  std::vector<Block> blocks;
+  blocks.reserve(count);
+  for (uint64_t i = 0; i < count; ++i) blocks.push_back(pattern(block + i, tag));
+  logdisk::write(engine(), block * kBlockBytes, std::as_bytes(std::span(blocks)));
+}
+
+uint32_t Rig::read(uint64_t block, Epoch view) {
+  Block contents;
+  logdisk::read(engine(), view, block * kBlockBytes, contents.bytes);
+  const auto tag = static_cast<uint32_t>(contents.as<uint64_t>());
+  if (contents.bytes != pattern(block, tag).bytes)
+    throw std::logic_error(fmt::format("block {} has wrong bytes", block));
+  return tag;
+}
+
+Epoch Rig::snapshot(const std::string& name) {
+  Lock held = lock();
+  volume_->snapshots.create(held, name);
+  return volume_->snapshots.find(name).epoch;
+}
+
+void Rig::delete_snapshot(const std::string& name) {
+  Lock held = lock();
+  volume_->snapshots.remove(held, name);
+}
+
+void Rig::rollback(const std::string& name) {
+  Lock held = lock();
+  volume_->snapshots.rollback(held, name, volume_->history.enabled(), ignore_progress);
+}
+
+void Rig::checkpoint() {
+  volume_->checkpointer.run_if([] { return true; });
+}
+
+void Rig::settle() {
+  for (uint64_t steps = 0; volume_->maintain(Mood::kIdle); ++steps) {
+    if (steps > 100'000) throw std::logic_error("idle work never ends");
+  }
+}
+
+void silence_log() {
+  [[maybe_unused]] static const bool silenced = (set_log_sink([](LogLevel, const std::string&) {}), true);
+}
+
+}  // namespace logdisk

@@ -1,0 +1,69 @@
+// A real volume on a simulated store and clock.
+#pragma once
+
+#include "disk/volume.h"
+#include "recovery/check.h"
+#include "testing/sim_store.h"
+
+namespace logdisk {
+
+class SimClock : public Clock {
+ public:
+  Duration elapsed() override { return elapsed_; }
+  WallTime wall() override { return start + std::chrono::floor<std::chrono::milliseconds>(elapsed_); }
+  void advance(Duration time) { elapsed_ += time; }
+
+  WallTime start{std::chrono::sys_days(std::chrono::year(2026) / 1 / 31)};
+
+ private:
+  Duration elapsed_ = std::chrono::seconds(1);
+};
+
+class Rig {
+ public:
+  // Formats the store and opens it.
+  explicit Rig(const Geometry& geometry, const Settings& chosen = {});
+
+  // Drops the volume as kill -9 would. open() recovers and activates it.
+  void close() { volume_.reset(); }
+  void open();
+  void reopen_after_power_cut(Random& random);
+
+  [[nodiscard]] bool is_open() const { return volume_ != nullptr; }
+  Volume& volume() { return *volume_; }
+  Engine& engine() { return volume_->engine; }
+  Tables& tables() { return volume_->engine.tables; }
+  Lock lock() { return Lock(engine().mutex); }
+
+  // Whole blocks whose contents follow from their number and `tag`. Tag zero means zeroes.
+  void write(uint64_t block, uint32_t tag, uint64_t count = 1);
+  // Throws if the block holds anything but what write() put there.
+  uint32_t read(uint64_t block, Epoch view = kLive);
+  Pba place_of(uint64_t block) { return tables().map.get({block}).place(); }
+
+  Epoch snapshot(const std::string& name);
+  void delete_snapshot(const std::string& name);
+  void rollback(const std::string& name);
+  void checkpoint();
+  // Does all the work that an idle server would.
+  void settle();
+  CheckReport check() { return logdisk::check(engine(), volume_->checkpointer, ignore_progress); }
+
+  SimStore store;
+  SimClock clock;
+  Settings settings;
+  // These stand in for other threads. The second wraps every call to make room.
+  std::function<void()> on_interleave;
+  std::function<void(const std::function<void()>& make_room)> around_make_room;
+
+ private:
+  class HookedVolume;
+
+  std::unique_ptr<Volume> volume_;
+  uint32_t openings_ = 0;
+};
+
+// Log messages would drown a test's own output.
+void silence_log();
+
+}  // namespace logdisk

@@ -1,0 +1,175 @@
+#include "testing/sim_store.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "engine/error.h"
+
+namespace logdisk {
+namespace {
+
+constexpr size_t kSectorBytes = 512;
+
+Error failure() { return {EIO, "the simulated store failed"}; }
+
+}  // namespace
+
+SimStore::SimStore(uint64_t bytes)
+    : current_(bytes / kBlockBytes), durable_(current_.size()), allocated_(current_.size()) {}
+
+void SimStore::read(std::span<const Transfer> batch, ReadMode /*mode*/) {
+  const std::lock_guard lock(mutex_);
+  if (failed_ && dies_) throw failure();
+  for (const Transfer& transfer : batch) {
+    require_within(transfer.offset, transfer.bytes);
+    const auto bad = unreadable.lower_bound({transfer.offset / kBlockBytes});
+    if (bad != unreadable.end() && byte_offset(*bad) < transfer.offset + transfer.bytes) throw failure();
+    std::memcpy(transfer.data, &current_[transfer.offset / kBlockBytes], transfer.bytes);
+    bytes_read += transfer.bytes;
+  }
+}
+
+void SimStore::write(std::span<const Transfer> batch, WriteMode mode) {
+  std::unique_lock lock(mutex_);
+  const bool succeeds = begin_change(lock, batch.size());
+  for (const Transfer& transfer : batch) {
+    require_within(transfer.offset, transfer.bytes);
+    const uint64_t first = transfer.offset / kBlockBytes;
+    const uint64_t count = transfer.bytes / kBlockBytes;
+    if (!take_host_space(first, count)) throw Error(ENOSPC, "the simulated host is full");
+    std::memcpy(&current_[first], transfer.data, transfer.bytes);
+    if (succeeds && mode == WriteMode::kDurable) {
+      std::memcpy(&durable_[first], transfer.data, transfer.bytes);
+    } else {
+      note_pending(first, count);
+    }
+    unreadable.erase(unreadable.lower_bound({first}), unreadable.lower_bound({first + count}));
+    bytes_written += transfer.bytes;
+  }
+  if (!succeeds) throw failure();
+}
+
+void SimStore::sync() {
+  std::unique_lock lock(mutex_);
+  if (!begin_change(lock, 1)) {
+    if (!dies_) forgotten_ = pending_.size();
+    throw failure();
+  }
+  for (const Pending& change : std::span(pending_).subspan(forgotten_)) {
+    std::copy_n(&current_[change.first], change.count, &durable_[change.first]);
+  }
+  pending_.resize(forgotten_);
+  if (pending_.empty()) saved_.clear();
+}
+
+bool SimStore::allocate(uint64_t offset, uint64_t bytes) {
+  const std::lock_guard lock(mutex_);
+  require_within(offset, bytes);
+  return take_host_space(offset / kBlockBytes, bytes / kBlockBytes);
+}
+
+void SimStore::discard(uint64_t offset, uint64_t bytes) {
+  std::unique_lock lock(mutex_);
+  const bool succeeds = begin_change(lock, 1);
+  require_within(offset, bytes);
+  for (uint64_t block = offset / kBlockBytes; block < (offset + bytes) / kBlockBytes; ++block) {
+    current_[block].bytes.fill(std::byte{0xdd});
+    allocated_blocks_ -= allocated_[block] ? 1 : 0;
+    allocated_[block] = false;
+  }
+  note_pending(offset / kBlockBytes, bytes / kBlockBytes);
+  if (!succeeds) throw failure();
+}
+
+void SimStore::grow(uint64_t bytes) {
+  const std::lock_guard lock(mutex_);
+  const size_t blocks = std::max<size_t>(current_.size(), bytes / kBlockBytes);
+  current_.resize(blocks);
+  durable_.resize(blocks);
+  allocated_.resize(blocks);
+}
+
+uint64_t SimStore::size() {
+  const std::lock_guard lock(mutex_);
+  return current_.size() * kBlockBytes;
+}
+
+uint64_t SimStore::host_bytes() {
+  const std::lock_guard lock(mutex_);
+  return allocated_blocks_ * kBlockBytes;
+}
+
+void SimStore::fail_after(uint64_t changes, bool dead) {
+  changes_left_ = changes;
+  dies_ = dead;
+}
+
+void SimStore::restart() {
+  changes_left_.reset();
+  failed_ = false;
+}
+
+void SimStore::cut_power(Random& random) {
+  for (size_t i = pending_.size(); i > 1; --i) std::swap(pending_[i - 1], pending_[random.below(i)]);
+  // Gentle cuts, which spoil little, reach the states that lie behind a long run of good writes.
+  const uint64_t spoil_odds = uint64_t{1} << random.below(4);
+  for (const Pending& change : pending_) {
+    const bool spoiled = random.one_in(spoil_odds);
+    if (spoiled && random.one_in(2)) continue;
+    const uint64_t sectors = change.count * kBlockBytes / kSectorBytes;
+    const uint64_t drop_odds = random.one_in(2) ? 2 : sectors;
+    for (uint64_t sector = 0; sector < sectors; ++sector) {
+      if (spoiled && random.one_in(drop_odds)) continue;
+      const uint64_t block = sector * kSectorBytes / kBlockBytes;
+      const uint64_t within = sector * kSectorBytes % kBlockBytes;
+      std::memcpy(durable_[change.first + block].data() + within, saved_[change.saved + block].data() + within,
+                  kSectorBytes);
+    }
+  }
+  for (const Pending& change : pending_) std::copy_n(&durable_[change.first], change.count, &current_[change.first]);
+  pending_.clear();
+  saved_.clear();
+  forgotten_ = 0;
+  restart();
+}
+
+void SimStore::damage(Pba place, const std::function<void(Block&)>& change) {
+  change(current_[place.value]);
+  durable_[place.value] = current_[place.value];
+}
+
+bool SimStore::begin_change(std::unique_lock<std::mutex>& lock, size_t transfers) {
+  if (before_change) {
+    lock.unlock();
+    before_change(transfers);
+    lock.lock();
+  }
+  if (failed_ && dies_) throw failure();
+  if (!changes_left_ || (*changes_left_)-- > 0) return true;
+  changes_left_.reset();
+  failed_ = true;
+  return false;
+}
+
+bool SimStore::take_host_space(uint64_t first, uint64_t count) {
+  const auto begin = allocated_.begin() + static_cast<ptrdiff_t>(first);
+  const uint64_t missing = std::count(begin, begin + static_cast<ptrdiff_t>(count), false);
+  if (missing > 0 && host_limit_bytes && (allocated_blocks_ + missing) * kBlockBytes > *host_limit_bytes) return false;
+  std::fill_n(begin, count, true);
+  allocated_blocks_ += missing;
+  return true;
+}
+
+void SimStore::require_within(uint64_t offset, uint64_t bytes) const {
+  if (offset % kBlockBytes != 0 || bytes % kBlockBytes != 0 || offset > current_.size() * kBlockBytes ||
+      bytes > current_.size() * kBlockBytes - offset) {
+    throw Error(EIO, "{} bytes at {} are misaligned or outside the simulated store", bytes, offset);
+  }
+}
+
+void SimStore::note_pending(uint64_t first, uint64_t count) {
+  pending_.push_back({first, count, saved_.size()});
+  saved_.insert(saved_.end(), &current_[first], &current_[first] + count);
+}
+
+}  // namespace logdisk

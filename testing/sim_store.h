@@ -1,0 +1,79 @@
+// A store in memory that fails as real ones may.
+//
+// At a power cut, each write or discard since the last sync is kept, dropped or torn by the 512-byte sector,
+// in any order. A durable write covers only itself, and an older unsynced one may still overtake it.
+// A failed sync leaves what it should have covered readable but never durable, and the next sync succeeds.
+// Discarded space reads as junk.
+#pragma once
+
+#include <functional>
+#include <mutex>
+#include <optional>
+#include <set>
+
+#include "engine/store.h"
+#include "testing/random.h"
+
+namespace logdisk {
+
+class SimStore : public Store {
+ public:
+  explicit SimStore(uint64_t bytes);
+
+  void read(std::span<const Transfer> batch, ReadMode mode) override;
+  void write(std::span<const Transfer> batch, WriteMode mode) override;
+  void sync() override;
+  bool allocate(uint64_t offset, uint64_t bytes) override;
+  void discard(uint64_t offset, uint64_t bytes) override;
+  void grow(uint64_t bytes) override;
+  uint64_t size() override;
+  uint64_t host_bytes() override;
+  [[nodiscard]] bool writable() const override { return true; }
+
+  // ---- What follows is for one thread, while no other uses the store.
+
+  // After `changes` more writes, syncs and discards, the next one is cut short and fails.
+  // With `dead`, so does everything after it, until restart().
+  void fail_after(uint64_t changes, bool dead);
+  [[nodiscard]] bool has_failed() const { return failed_; }
+  // As after kill -9: unsynced changes stay in the host's cache.
+  void restart();
+  void cut_power(Random& random);
+
+  // The block itself, for tests to damage. The damage is durable.
+  void damage(Pba place, const std::function<void(Block&)>& change);
+  [[nodiscard]] const Block& peek(Pba place) const { return current_[place.value]; }
+
+  std::set<Pba> unreadable;                  // Until they are written.
+  std::optional<uint64_t> host_limit_bytes;  // Both allocating and writing beyond it fail.
+  std::function<void(size_t transfers)> before_change;
+  uint64_t bytes_read = 0;
+  uint64_t bytes_written = 0;
+
+ private:
+  struct Pending {
+    uint64_t first;
+    uint64_t count;
+    size_t saved;  // An index into saved_.
+  };
+
+  // Returns false if this is the change that fails.
+  bool begin_change(std::unique_lock<std::mutex>& lock, size_t transfers);
+  bool take_host_space(uint64_t first, uint64_t count);
+  void require_within(uint64_t offset, uint64_t bytes) const;
+  void note_pending(uint64_t first, uint64_t count);
+
+  std::mutex mutex_;
+  std::vector<Block> current_;
+  std::vector<Block> durable_;
+  std::vector<bool> allocated_;
+  uint64_t allocated_blocks_ = 0;
+  std::vector<Pending> pending_;
+  std::vector<Block> saved_;
+  size_t forgotten_ = 0;  // So many of pending_ were lost to a failed sync.
+  std::optional<uint64_t> changes_left_;
+  bool dies_ = false;
+  bool failed_ = false;
+};
+
+}  // namespace logdisk
