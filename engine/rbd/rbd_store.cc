@@ -78,7 +78,8 @@ class RbdStore final : public Store {
 
   int transfer(Direction direction, std::span<const Transfer> batch) {
     // librbd would cut a write short at the end and report success.
-    const uint64_t end = size();
+    uint64_t end = 0;
+    if (const int result = rbd_get_size(image_.get(), &end); result < 0) return result;
     for (const Transfer& part : batch) {
       if (part.offset > end || part.bytes > end - part.offset) return -EIO;
     }
