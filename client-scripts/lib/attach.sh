@@ -60,14 +60,15 @@ keep_attachment() {
     trap - EXIT
 }
 
-# Run nbdinfo in the background, because only then can a signal end the wait for a silent server.
+# Set $answer. nbdinfo runs in the background, because only then can a signal end the wait for a silent server.
 ask_server() {
     start_process nbdinfo nbdinfo --no-content "$(strict_uri)"
     poll "$answer_seconds" process_ended nbdinfo || {
         kill_process nbdinfo
         remember nbdinfo.log "no answer in $answer_seconds s"
     }
-    [[ $(recall nbdinfo.log) == *is_read_only:* ]]
+    answer=$(<"$record/nbdinfo.log")
+    [[ $answer == *is_read_only:* ]]
 }
 
 # probe_export WAIT_SECONDS: set $read_only and $connections.
@@ -76,12 +77,11 @@ probe_export() {
     need nbdinfo libnbd-bin
     until ask_server; do
         if ((SECONDS >= deadline)); then
-            say "cannot open $uri_text: $(recall nbdinfo.log)"
+            say "cannot open $uri_text: $answer"
             die "check that the server is running, and the address, the export's name and the TLS settings"
         fi
         sleep 1
     done
-    answer=$(recall nbdinfo.log)
     read_only=''
     [[ $answer != *'is_read_only: true'* ]] || read_only=yes
     # Each connection to a time such as @-10m could reach a different recovery point.
@@ -132,14 +132,16 @@ start_relay() {
     # One shared connection keeps the overlay on one recovery point.
     [[ -z ${1-} ]] || filter=(--filter=cow) parameters+=(shared=true)
     # With more threads, nbdkit before 1.34 aborts when a client goes away with requests in flight.
-    start_process nbdkit nbdkit --foreground --threads 1 --unix "$record/socket" --pidfile "$record/nbdkit.ready" \
-        "${filter[@]}" nbd "${parameters[@]}"
-    await_process nbdkit test -s "$record/nbdkit.ready"
+    # In the foreground, nbdkit 1.32.5 exits with its parent even unasked, so it gets one that stays.
+    start_process relay timeout 0 nbdkit --exit-with-parent --threads 1 --unix "$record/socket" \
+        --pidfile "$record/nbdkit.pid" "${filter[@]}" nbd "${parameters[@]}"
+    await_process relay test -s "$record/nbdkit.pid"
+    remember_process nbdkit "$(<"$record/nbdkit.pid")"
     uri_socket=$record/socket uri_export='' uri_tls='' uri_user='' uri_psk_file='' uri_certificates=''
 }
 
 device_has_size() {
-    [[ -b $device && $(<"/sys/block/${device#/dev/}/size") != 0 ]]
+    [[ -b $device ]] && ! file_says "/sys/block/${device#/dev/}/size" 0
 }
 
 attach_nbd() {

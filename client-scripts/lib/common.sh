@@ -46,6 +46,8 @@ poll() {
     local deadline=$((SECONDS + $1))
     until "${@:2}"; do
         ((SECONDS < deadline)) || return 1
-        sleep 0.05
+        # A read that times out on a silent pipe is a sleep that starts no process.
+        [[ ${silent_pipe-} ]] || exec {silent_pipe}<> <(:)
+        read -rt 0.02 -u "$silent_pipe" || true
     done
 }

@@ -30,7 +30,9 @@ remember() {
 
 # Print a fact, or nothing if it was never remembered.
 recall() {
-    [[ ! -f $record/$1 ]] || printf %s "$(<"$record/$1")"
+    local text=''
+    [[ ! -f $record/$1 ]] || IFS= read -rd '' text <"$record/$1" || true
+    printf %s "$text"
 }
 
 # find_records FACT VALUE: set $found to the records that have it.
@@ -65,7 +67,7 @@ remember_process() {
 
 process_id() {
     local process
-    process=$(recall "$1.process")
+    process=$(<"$record/$1.process")
     printf %s "${process% *}"
 }
 
@@ -97,7 +99,8 @@ ready_or_ended() {
 }
 
 kill_process() {
-    process_ended "$1" || kill -KILL "$(process_id "$1")" 2>/dev/null || true
+    process_ended "$1" && return 0
+    kill -KILL "$(process_id "$1")" 2>/dev/null || true
     poll 30 process_ended "$1" || die "$1 (process $(process_id "$1")) does not end"
 }
 

@@ -143,5 +143,6 @@ release_record() {
     fi
     stop_nbdfuse
     kill_process nbdkit
+    kill_process relay
     rm --recursive --force --one-file-system -- "$record"
 }

@@ -9,15 +9,19 @@ percent_decode() {
     printf -v "$1" %b "${text//%/\\x}"
 }
 
-percent_encode() {
+# print_encoded BEFORE TEXT [AFTER]: print nothing if TEXT is empty.
+print_encoded() {
     local LC_ALL=C index character
-    for ((index = 0; index < ${#1}; index++)); do
-        character=${1:index:1}
+    [[ $2 ]] || return 0
+    printf %s "$1"
+    for ((index = 0; index < ${#2}; index++)); do
+        character=${2:index:1}
         case $character in
             [A-Za-z0-9/._~-]) printf %s "$character" ;;
             *) printf %%%02X "'$character" ;;
         esac
     done
+    printf %s "${3-}"
 }
 
 parse_authority() {
@@ -64,7 +68,7 @@ parse_uri() {
     parts=("${BASH_REMATCH[@]}")
     # shellcheck disable=SC2034 # for the callers' messages
     uri_text=$1
-    uri_tls=${parts[1]} uri_export=''
+    uri_tls=${parts[1]} uri_user='' uri_export=''
     parse_authority "${parts[3]}"
     percent_decode uri_export "${parts[5]}"
     parse_query "${parts[7]}"
@@ -80,13 +84,16 @@ parse_uri() {
 
 # Print the parsed URI in the strict form that libnbd's tools take.
 strict_uri() {
-    local scheme=nbd$uri_tls authority=$uri_host:$uri_port query=''
-    [[ $uri_host != *:* ]] || authority=[$uri_host]:$uri_port
-    [[ -z $uri_socket ]] || scheme+=+unix authority='' query="&socket=$(percent_encode "$uri_socket")"
-    [[ -z $uri_user ]] || authority=$(percent_encode "$uri_user")@$authority
-    [[ -z $uri_psk_file ]] || query+="&tls-psk-file=$(percent_encode "$uri_psk_file")"
-    [[ -z $uri_certificates ]] || query+="&tls-certificates=$(percent_encode "$uri_certificates")"
-    printf '%s://%s/%s%s' "$scheme" "$authority" "$(percent_encode "$uri_export")" "${query/#&/?}"
+    local host=$uri_host separator='?'
+    [[ $host != *:* ]] || host=[$host]
+    printf 'nbd%s%s://' "$uri_tls" "${uri_socket:++unix}"
+    print_encoded '' "$uri_user" @
+    printf %s/ "${host:+$host:$uri_port}"
+    print_encoded '' "$uri_export"
+    print_encoded '?socket=' "$uri_socket"
+    [[ -z $uri_socket ]] || separator='&'
+    print_encoded "${separator}tls-psk-file=" "$uri_psk_file"
+    print_encoded "${separator}tls-certificates=" "$uri_certificates"
 }
 
 # Print a name for the parsed URI's disk that does not depend on how the URI was spelt.
