@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import shutil
+import signal
 import stat
 import subprocess
 from collections.abc import Iterator, Sequence
@@ -9,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
-from harness import SCRIPTS, Argument, Server, run
+from harness import SCRIPTS, WAIT_SECONDS, Argument, Server, run, wait_until
 
 CHECKERS = {"ext4": ("e2fsck", "-fn"), "xfs": ("xfs_repair", "-n"), "btrfs": ("btrfs", "check", "--readonly")}
 
@@ -38,6 +40,30 @@ class Client:
         result = self(name, *args, check=False)
         assert result.returncode == status, result.stderr
         return result.stderr
+
+    def started(self, name: str, *args: Argument, **env: str) -> "subprocess.Popen[bytes]":
+        """Start a command in a process group of its own, as a terminal's shell would."""
+        # A test run in the background inherits an ignored SIGINT, which bash could then not trap.
+        return subprocess.Popen(["env", "--default-signal", *self.command(name, *args)], env={**self.env, **env},
+                                cwd=self.folder, start_new_session=True)
+
+    def interrupted_at(self, tool: str, name: str, *args: Argument) -> int:
+        """Press Ctrl-C at the worst moment: `tool` has done its work, but the command has not heard so."""
+        wrapper = self.folder / "wrappers" / tool
+        reached = wrapper.with_name("reached")
+        wrapper.parent.mkdir()
+        wrapper.write_text(f"""#!/bin/sh
+            [ -e "{reached}" ] && exec {shutil.which(tool)} "$@"
+            {shutil.which(tool)} "$@" >/dev/null
+            touch "{reached}"
+            exec sleep 600""")
+        wrapper.chmod(0o755)
+        with self.started(name, *args, PATH=f"{wrapper.parent}:{os.environ['PATH']}") as command:
+            try:
+                wait_until(reached.exists, f"the command to run {tool}")
+            finally:
+                os.killpg(command.pid, signal.SIGINT)
+            return command.wait(WAIT_SECONDS)
 
     @contextmanager
     def attached(self, uri: str, *options: Argument) -> Iterator[Path]:
@@ -76,6 +102,13 @@ def _read(file: Path) -> str:
         return file.read_text(errors="replace")
     except OSError:
         return ""
+
+
+def format_with_features(client: Client, uri: str, features: str) -> None:
+    """The bundled layout with some of its features changed, to compare with it."""
+    with client.attached(uri) as device:
+        run("mke2fs", "-t", "ext4", "-T", "default", "-O", features, device,
+            env={**os.environ, "MKE2FS_CONFIG": str(SCRIPTS / "profiles/ext4.conf")})
 
 
 def export_uri(server: Server, export: str) -> str:

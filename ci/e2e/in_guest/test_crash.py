@@ -1,0 +1,150 @@
+"""File systems on the kernel's nbd driver, with the server killed under them.
+
+LOGDISK_CRASH_ROUNDS, LOGDISK_CRASH_SEED and LOGDISK_CRASH_FEATURES (for mke2fs -O) make a longer
+trial of the bundled layout, or of another.
+"""
+
+import os
+import random
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from client import CHECKERS, DISK_SIZES, Client, describe_tree, format_with_features, make_source_tree, mounted_device
+from file_workload import FileWorkload
+from harness import MIB, Server, logdisk, run, wait_until
+
+SEED = int(os.environ.get("LOGDISK_CRASH_SEED", 1))
+
+
+def kill_during(workload: FileWorkload, server: Server, until_cleaning: bool, delay_seconds: float,
+                unmount: Callable[[], object]) -> None:
+    """Run the workload, kill -9 the server at a moment that the workload does not choose, and unmount."""
+    def moved_bytes() -> int:
+        return int(server.status()["cleaner"]["moved_bytes"]) if until_cleaning else 0
+
+    def work() -> None:
+        try:
+            while server.running:
+                for _ in range(10):
+                    workload.step()
+                workload.churn(256)
+        except OSError:
+            wait_until(lambda: not server.running, "the kill that would explain this error", seconds=5)
+
+    enough_steps, moved_before = workload.steps + 15, moved_bytes()
+    with ThreadPoolExecutor(1) as pool:
+        worker = pool.submit(work)
+        try:
+            wait_until(lambda: worker.done() or workload.steps >= enough_steps, "the workload")
+            if until_cleaning:
+                wait_until(lambda: worker.done() or moved_bytes() > moved_before, "the cleaner to move blocks")
+            time.sleep(delay_seconds)
+            assert server.running, "the server died by itself"
+            assert not worker.done(), worker.exception()
+        finally:
+            server.kill()
+            unmount()  # this also fails the request that the workload is waiting for
+        worker.result()
+
+
+def check_file_system(kind: str, path: Path) -> None:
+    device = mounted_device(path)
+    run("umount", path)
+    run(*CHECKERS[kind], device)
+    run("mount", "--options", "discard,noatime", device, path)
+
+
+def survive_kills(client: Client, server: Server, kind: str, rounds: int, ballast_mib: int, cleaning: bool) -> None:
+    path = client.folder / "mount"
+    path.mkdir()
+    client("mount", server.uri, path)
+    workload = FileWorkload(path, SEED, ballast_mib)
+    delays = random.Random(SEED)
+    for number in range(1, rounds + 1):
+        print(f"seed {SEED}, kill {number}")
+        kill_during(workload, server, cleaning, delays.uniform(0, 0.3), lambda: client("umount", path))
+        server.start()
+        client("mount", server.uri, path)
+        workload.verify()
+        check_file_system(kind, path)
+
+    live_before = server.status()["space"]["live_bytes"]
+    (path / "ballast").unlink()
+
+    def space_came_back() -> bool:
+        run("sync", "--file-system", path)
+        return bool(server.status()["space"]["live_bytes"] < live_before - ballast_mib * MIB // 2)
+
+    wait_until(space_came_back, "the deleted file to be discarded")
+    client("umount", path)
+    server.stop()
+    logdisk("check", server.image)
+
+
+def format_bundled(client: Client, server: Server) -> None:
+    if features := os.environ.get("LOGDISK_CRASH_FEATURES"):
+        format_with_features(client, server.uri, features)
+    else:
+        client("mkfs", server.uri)
+
+
+def test_fsynced_file_in_a_new_folder_survives(server: Server, client: Client) -> None:
+    """This is what ext4's fast_commit fails, and why the bundled layout does without it."""
+    format_bundled(client, server)
+    with client.mounted(server.uri) as path:
+        run("sh", "-ec", "sync -f . && echo >first && sync first && mkdir new && echo kept >new/file && sync new/file",
+            cwd=path)
+        server.kill()
+    with client.mounted(server.start().uri) as path:
+        assert (path / "new/file").read_text() == "kept\n"
+        check_file_system("ext4", path)
+
+
+def test_bundled_layout_survives_kills_while_the_cleaner_works(
+        folder: Path, serve: Callable[..., Server], client: Client) -> None:
+    logdisk("create", folder / "disk", "--size", "32M", "--segment-size", "256K")
+    server = serve(folder / "disk")
+    format_bundled(client, server)
+    survive_kills(client, server, "ext4", int(os.environ.get("LOGDISK_CRASH_ROUNDS", 10)), 20, cleaning=True)
+
+
+@pytest.mark.parametrize("kind", ["xfs", "btrfs"])
+def test_other_file_system_survives_a_kill(
+        kind: str, folder: Path, serve: Callable[..., Server], client: Client) -> None:
+    logdisk("create", folder / "disk", "--size", DISK_SIZES[kind])
+    server = serve(folder / "disk")
+    client("mkfs", "--type", kind, server.uri)
+    survive_kills(client, server, kind, 1, 8, cleaning=False)
+
+
+def test_plain_tools_keep_a_source_tree_over_tcp(folder: Path, image: Path, serve: Callable[..., Server]) -> None:
+    """No client script takes part."""
+    server = serve(image, listen="127.0.0.1:10809")
+    source, path = make_source_tree(folder / "source"), folder / "mount"
+    path.mkdir()
+    run("modprobe", "nbd")
+
+    def connect() -> str:
+        return run("nbd-client", "127.0.0.1", "-block-size", 4096, "-connections", 4).stdout.split()[-1]
+
+    device = connect()
+    run("mkfs.ext4", "-q", device)
+    run("mount", device, path)
+    run("cp", "--archive", source, path)
+    os.sync()
+    server.kill()
+    run("nbd-client", "-d", device)
+    run("umount", path)
+
+    server.start()
+    device = connect()
+    run("mount", device, path)
+    copy = describe_tree(path / "source")
+    run("umount", path)
+    run("e2fsck", "-fn", device)
+    run("nbd-client", "-d", device)
+    assert copy == describe_tree(source)

@@ -1,0 +1,78 @@
+"""Installs the .deb in $LOGDISK_DEB and runs it under systemd, as docs/operations.md says."""
+
+import os
+import subprocess
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pytest
+
+from harness import run, wait_until
+
+Shell = Callable[[str], str]
+
+PF_MEMALLOC_NOIO = 0x80000  # what PR_SET_IO_FLUSHER sets
+
+
+@pytest.fixture(scope="module", autouse=True)
+def package() -> None:
+    run("dpkg", "--install", "--no-triggers", "--force-unsafe-io", os.environ["LOGDISK_DEB"])
+
+
+@pytest.fixture
+def machine() -> Iterator[Shell]:
+    """A shell beside systemd, which runs as the first process of a namespace of its own."""
+    # The guest's root is an overlay in memory, and the image should be on a disk.
+    Path("/var/lib/logdisk").mkdir(exist_ok=True)
+    run("mount", "--bind", "/scratch", "/var/lib/logdisk")
+    # Start none of the services that the host happens to have.
+    for folder in ("/etc/systemd/system", "/lib/systemd/system/sysinit.target.wants", "/lib/systemd/system-generators"):
+        run("mount", "--types", "tmpfs", "empty", folder)
+
+    command = ["unshare", "--pid", "--mount-proc", "--kill-child", "/lib/systemd/systemd",
+               "--unit=systemd-journald.service"]
+    with subprocess.Popen(command, env={"container": "test"}) as parent:
+        def shell(script: str) -> str:
+            init = Path(f"/proc/{parent.pid}/task/{parent.pid}/children").read_text().strip()
+            return run("nsenter", "--target", init, "--pid", "--mount", "sh", "-ec", script, cwd="/").stdout.strip()
+
+        try:
+            wait_until(Path("/run/systemd/private").exists, "systemd")
+            yield shell
+            print(shell("journalctl --no-pager --lines 40"))
+        finally:
+            parent.kill()
+
+
+def test_service_serves_a_mount_and_restarts_after_a_crash(machine: Shell) -> None:
+    machine("""
+        mkdir -p /etc/logdisk
+        echo 'OPTIONS=size=64M history=1h' >/etc/logdisk/data.conf
+        systemctl start logdisk@data
+        logdisk-mkfs --wait 60 'nbd+unix:///?socket=/run/logdisk/data.sock'
+        systemctl start logdisk-mount@data
+        echo kept >/mnt/data/file
+        sync /mnt/data/file
+        logdisk snapshot create /var/lib/logdisk/data.img first""")
+
+    pid = machine("systemctl show --property MainPID --value logdisk@data")
+    assert machine(f"stat --format %U /proc/{pid}/task") == "logdisk"
+    assert "io_uring" in machine(f"ls -l /proc/{pid}/fd")
+    assert int(machine(f"cat /proc/{pid}/stat").split()[8]) & PF_MEMALLOC_NOIO
+
+    assert machine(f"""
+        kill -9 {pid}
+        systemctl restart logdisk-mount@data
+        cat /mnt/data/file
+        systemctl show --property NRestarts --value logdisk@data""").split() == ["kept", "1"]
+
+    assert machine("""
+        systemctl stop logdisk-mount@data logdisk@data
+        logdisk check /var/lib/logdisk/data.img >&2
+        systemctl show --property Result --value logdisk-mount@data logdisk@data""").split() == ["success"] * 2
+    assert not list(Path("/sys/block").glob("nbd*/pid"))
+
+
+def test_plain_nbdkit_finds_the_plugin(folder: Path) -> None:
+    result = run("nbdkit", "--unix", "-", "logdisk", "disk", "size=32M", "--run", 'nbdinfo --size "$uri"', cwd=folder)
+    assert result.stdout == f"{32 << 20}\n"

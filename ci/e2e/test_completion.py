@@ -1,0 +1,39 @@
+"""What bash offers at the Tab key."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from harness import BUILD, ROOT, SCRIPTS, run
+
+COMPLETE = """
+source /usr/share/bash-completion/bash_completion
+source "$1"
+COMP_LINE=$2 COMP_POINT=${#2}
+read -ra COMP_WORDS <<<"$2"
+[[ $2 != *' ' ]] || COMP_WORDS+=('')
+COMP_CWORD=$((${#COMP_WORDS[@]} - 1))
+_logdisk "${COMP_WORDS[0]}"
+printf '%s\\n' "${COMPREPLY[@]}"
+"""
+
+
+@pytest.mark.parametrize("line, offered", [
+    ("logdisk s", {"serve", "snapshot", "status"}),
+    ("logdisk snapshot ", {"create", "delete", "list", "rollback"}),
+    ("logdisk snapshot list d", {"disk é.img"}),
+    ("logdisk create disk --s", {"--size", "--store-size", "--segment-size"}),
+    ("logdisk snapshot list disk --j", {"--json"}),
+    ("logdisk-attach --", {"--method", "--overlay", "--wait", "--help"}),
+    ("logdisk-mkfs --type ", {"ext4", "xfs", "btrfs"}),
+    ("logdisk-mount --method l", {"loop"}),
+    ("logdisk-umount ", {"mount"}),
+    ("logdisk-detach --", {"--help"}),
+])
+def test_completion(folder: Path, line: str, offered: set[str]) -> None:
+    (folder / "disk é.img").touch()
+    (folder / "mount").mkdir()
+    result = run("bash", "-c", COMPLETE, "bash", ROOT / "packaging/completion.bash", line,
+                 cwd=folder, env={**os.environ, "PATH": f"{BUILD}:{SCRIPTS}:{os.environ['PATH']}"})
+    assert set(result.stdout.splitlines()) == offered

@@ -1,0 +1,73 @@
+"""A fresh clone of what is committed, and the packages built from it, used from outside the checkout."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pytest
+
+from client import Client
+from guest import run_in_guest
+from harness import ROOT, Server, run
+
+pytestmark = pytest.mark.xdist_group("package")
+
+CLIENT_COMMANDS = [f"logdisk-{name}" for name in ("attach", "detach", "mkfs", "mount", "umount")]
+
+
+@pytest.fixture(scope="module")
+def clone() -> Iterator[Path]:
+    folder = Path(tempfile.mkdtemp(prefix="ld-", dir="/var/tmp"))
+    path = folder / "a clone"
+    try:
+        run("git", "clone", "--quiet", ROOT.as_uri(), path)
+        # Without optimisation, which takes most of the time and is not what is tested here.
+        run("cmake", "-B", "build", "-DCMAKE_BUILD_TYPE=None", cwd=path)
+        run("cmake", "--build", "build", "--parallel", 2, cwd=path, timeout=900)
+        run("cpack", cwd=path / "build")
+        yield path
+    finally:
+        shutil.rmtree(folder)
+
+
+def deb(clone: Path, name: str) -> Path:
+    [path] = (clone / "build").glob(f"{name}_*.deb")
+    return path
+
+
+def files_in(package: Path) -> set[str]:
+    lines = run("dpkg-deb", "--contents", package).stdout.splitlines()
+    return {line.split()[5].removeprefix("./usr/") for line in lines}
+
+
+def test_clone_serves_a_disk(clone: Path, folder: Path, serve: Callable[..., Server]) -> None:
+    command, client = clone / "build/logdisk", Client(folder, scripts=clone / "client-scripts")
+    run(command, "create", "disk", "--size", "64M", cwd=folder)
+    server = serve(folder / "disk", command=command, cwd=folder)
+    assert str(clone) in Path(f"/proc/{server.pid}/maps").read_text(), "it uses its own plugin"
+    client("mkfs", "--method", "fuse", server.uri)
+    assert server.connect().pread(2, 1080) == b"\x53\xef", "ext4's magic number"
+
+
+def test_package_has_a_manual_and_a_completion_for_each_command(clone: Path) -> None:
+    expected = {"share/man/man1/nbdkit-logdisk-plugin.1.gz", "share/doc/logdisk/copyright"}
+    for command in "logdisk", *CLIENT_COMMANDS:
+        expected |= {f"bin/{command}", f"share/man/man1/{command}.1.gz", f"share/bash-completion/completions/{command}"}
+    assert expected <= files_in(deb(clone, "logdisk"))
+
+
+def test_only_the_rbd_package_needs_ceph(clone: Path) -> None:
+    def depends(name: str) -> str:
+        return run("dpkg-deb", "--field", deb(clone, name), "Depends").stdout
+
+    for needed in "nbdkit", "liburing", "nbd-client", "libnbd-bin":
+        assert needed in depends("logdisk")
+    assert "librbd" not in depends("logdisk") and "librados" not in depends("logdisk")
+    assert not any(file.endswith("logdisk-rbd.so") for file in files_in(deb(clone, "logdisk")))
+    assert "librbd" in depends("logdisk-rbd") and "logdisk (= " in depends("logdisk-rbd")
+    assert any(file.endswith("logdisk-rbd.so") for file in files_in(deb(clone, "logdisk-rbd")))
+
+
+def test_installed_package_serves_under_systemd(clone: Path) -> None:
+    run_in_guest("test_installed.py", LOGDISK_DEB=str(deb(clone, "logdisk")))
