@@ -34,8 +34,6 @@ bool Defragmenter::step(Lock& lock) {
 }
 
 void Defragmenter::reorder_all(Lock& lock, const Progress& progress) {
-  // Blocks that are still staged cannot be copied from the store.
-  engine_.log.flush(lock);
   const Lba end{engine_.geometry.disk_blocks};
   for (Lba lba; (lba = engine_.tables.map.skip_unmapped(lba, end)) < end; lba = lba + kWindowBlocks) {
     reorder(lock, lba);
@@ -45,6 +43,8 @@ void Defragmenter::reorder_all(Lock& lock, const Progress& progress) {
 }
 
 uint64_t Defragmenter::reorder(Lock& lock, Lba first) {
+  // Blocks that are still staged cannot be copied from the store.
+  engine_.log.flush(lock);
   const Lba end = std::min(first + kWindowBlocks, Lba{engine_.geometry.disk_blocks});
   const uint64_t piece = engine_.geometry.longest_write_blocks();
   uint64_t rewritten = 0;

@@ -11,3 +11,6 @@ target_link_libraries(logdisk_engine
   PUBLIC fmt::fmt Threads::Threads
   PRIVATE spdlog::spdlog PkgConfig::URING PkgConfig::ISAL PkgConfig::BLKID)
 add_subdirectory(rbd)
+logdisk_tests(store_test.cc)
+
+logdisk_tests(engine_test.cc faults_test.cc geometry_test.cc version_tree_test.cc)

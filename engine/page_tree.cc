@@ -17,13 +17,6 @@ size_t index_in(unsigned parent_level, PageId page) {
   return page.value / PageTree::pages_below(parent_level - 1) % kFanOut;
 }
 
-// Ties a checksum to the page's position in the tree.
-uint32_t seed_of(unsigned level, PageId page) {
-  const std::array<uint32_t, 2> position{level,
-                                         static_cast<uint32_t>(page.value & ~(PageTree::pages_below(level) - 1))};
-  return crc32c(std::as_bytes(std::span(position)));
-}
-
 }  // namespace
 
 struct PageTree::Node {
@@ -42,6 +35,11 @@ struct PageTree::Node {
   [[nodiscard]] PageId first_page_of(size_t child) const { return first_page + child * pages_below(level - 1); }
   [[nodiscard]] bool held() const { return dirty || frozen != nullptr; }
 };
+
+uint32_t PageTree::checksum_seed(unsigned level, PageId page) {
+  const std::array<uint32_t, 2> position{level, static_cast<uint32_t>(page.value & ~(pages_below(level) - 1))};
+  return crc32c(std::as_bytes(std::span(position)));
+}
 
 PageTree::PageTree(Store& store, const Geometry& geometry, PagePointer root, uint64_t cache_pages)
     : store_(store), geometry_(geometry), root_pointer_(root), limit_(cache_pages) {}
@@ -117,7 +115,7 @@ void PageTree::prefetch(Lock& lock, std::span<const PageId> pages) {
     const Unlocked unlocked(lock);
     store_.read(batch, ReadMode::kDirect);
     for (size_t i = 0; i < missing.size(); ++i) {
-      good[i] = crc32c(contents[i]->bytes, seed_of(0, missing[i].second)) == missing[i].first.checksum;
+      good[i] = crc32c(contents[i]->bytes, checksum_seed(0, missing[i].second)) == missing[i].first.checksum;
     }
   } catch (const Error&) {
     // Whoever needs the bad page will read it again, and report it.
@@ -161,7 +159,7 @@ Pba PageTree::verify(PageId page, unsigned level) {
   const PagePointer pointer = pointer_to(parent, parent != nullptr ? index_in(level + 1, page) : 0);
   if (pointer.place <= kUnplaced) return {};
   Block contents;
-  fetch(pointer, seed_of(level, page), contents);
+  fetch(pointer, checksum_seed(level, page), contents);
   return pointer.place;
 }
 
@@ -189,7 +187,7 @@ void PageTree::freeze_below(Node* node, Block* parent_contents, const std::funct
 void PageTree::Frozen::write(Store& store) {
   std::vector<Transfer> batch;
   for (Page& page : pages_) {
-    page.pointer.checksum = crc32c(page.contents->bytes, seed_of(page.node->level, page.node->first_page));
+    page.pointer.checksum = crc32c(page.contents->bytes, checksum_seed(page.node->level, page.node->first_page));
     if (page.parent_contents != nullptr) page.parent_contents->as<Pointers>()[page.node->index()] = page.pointer;
     batch.push_back({byte_offset(page.pointer.place), page.contents->data(), kBlockBytes});
   }
@@ -236,7 +234,7 @@ PageTree::Node* PageTree::child(Node* parent, size_t index, bool create) {
     const PageId first_page = parent != nullptr ? parent->first_page_of(index) : PageId{};
     try {
       Block contents;
-      fetch(pointer, seed_of(level, first_page), contents);
+      fetch(pointer, checksum_seed(level, first_page), contents);
       return adopt(parent, index, &(*take_block() = contents));
     } catch (const Error&) {
       if (!on_loss_) throw;

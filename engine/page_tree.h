@@ -22,6 +22,8 @@ class PageTree {
  public:
   static constexpr unsigned kRootLevel = 4;
   static uint64_t pages_below(unsigned level) { return uint64_t{1} << (8 * level); }
+  // Ties a checksum to the page's position in the tree.
+  static uint32_t checksum_seed(unsigned level, PageId page);
 
   // The dirty pages as they were at one instant, children before their parents.
   class Frozen {

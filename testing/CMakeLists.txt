@@ -1,4 +1,4 @@
-add_library(logdisk_testing STATIC model.cc rig.cc sim_store.cc simulator.cc workload.cc)
+add_library(logdisk_testing STATIC model.cc rig.cc sample.cc sim_store.cc simulator.cc workload.cc)
 target_link_libraries(logdisk_testing PUBLIC logdisk_disk)
 
 add_executable(logdisk-soak soak.cc)
@@ -6,3 +6,16 @@ set_target_properties(logdisk-soak PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT
 target_link_libraries(logdisk-soak PRIVATE logdisk_testing)
 
 logdisk_tests(simulator_test.cc)
+
+if(LOGDISK_FUZZ)
+  foreach(name image control)
+    add_executable(fuzz-${name} fuzz_${name}.cc)
+    set_target_properties(fuzz-${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+    target_link_libraries(fuzz-${name} PRIVATE logdisk_testing)
+    target_link_options(fuzz-${name} PRIVATE -fsanitize=fuzzer)
+  endforeach()
+else()
+  # So that every build compiles them, and the linter sees them.
+  add_library(logdisk_fuzzers OBJECT fuzz_control.cc fuzz_image.cc)
+  target_link_libraries(logdisk_fuzzers PRIVATE logdisk_testing)
+endif()

@@ -9,6 +9,7 @@ namespace logdisk {
 namespace {
 
 constexpr size_t kSectorBytes = 512;
+constexpr uint64_t kMaxGrowthBytes = 64 * kMiB;
 
 Error failure() { return {EIO, "the simulated store failed"}; }
 
@@ -82,6 +83,7 @@ void SimStore::discard(uint64_t offset, uint64_t bytes) {
 }
 
 void SimStore::grow(uint64_t bytes) {
+  if (bytes > size() + kMaxGrowthBytes) throw Error(EFBIG, "the simulated store cannot grow so much");
   const std::lock_guard lock(mutex_);
   const size_t blocks = std::max<size_t>(current_.size(), bytes / kBlockBytes);
   current_.resize(blocks);

@@ -1,0 +1,139 @@
+#include "engine/writer.h"
+#include "testing/expect.h"
+
+namespace logdisk {
+namespace {
+
+using namespace std::chrono_literals;
+
+uint64_t runs_of(Rig& rig, uint64_t first, uint64_t count) {
+  uint64_t runs = 1;
+  for (uint64_t block = first + 1; block < first + count; ++block)
+    runs += rig.place_of(block) - rig.place_of(block - 1) > 2 ? 1 : 0;
+  return runs;
+}
+
+TEST(Policy, EachPrefersEmptierAndOlderSegments) {
+  for (const Policy* policy : {&kAdaptive, &kGreedy, &kCostBenefit}) {
+    EXPECT_EQ(&policy_named(policy->name), policy);
+    for (int used = 1; used < 255; ++used) {
+      EXPECT_GT(policy->score(used / 256.0, 100), policy->score((used + 1) / 256.0, 100));
+      EXPECT_GE(policy->score(used / 256.0, 101), policy->score(used / 256.0, 100));
+    }
+  }
+  EXPECT_DOUBLE_EQ(kCostBenefit.score(0.6, 100), 25);
+  EXPECT_EQ(error_of([] { policy_named("fifo"); }), EINVAL);
+}
+
+TEST(Cleaner, IdleTimeReturnsSpaceAndThenWritesNothing) {
+  Rig rig(small_geometry(32 * kMiB));
+  fill(rig, 1);
+  for (uint64_t block = 0; block < blocks_of(rig); block += 4) zero(rig.engine(), block * kBlockBytes, 3 * kBlockBytes);
+  rig.settle();
+  EXPECT_LE(rig.store.host_bytes(), 18 * kMiB);
+  const uint64_t written = rig.store.bytes_written;
+  EXPECT_FALSE(rig.volume().maintain(Mood::kIdle));
+  rig.open();
+  rig.settle();
+  EXPECT_EQ(rig.store.bytes_written, written);
+  EXPECT_EQ(rig.read(blocks_of(rig) - 1), 1U);
+}
+
+TEST(Cleaner, IdleTimeTurnsHolesBackIntoSegments) {
+  Rig rig(small_geometry(64 * kMiB), {.fill_holes = FillHoles::kOn});
+  fill(rig, 1);
+  churn(rig, blocks_of(rig), 2);
+  EXPECT_GT(rig.engine().log.stats().costs[1].blocks, blocks_of(rig) / 2);
+  const uint64_t free = rig.tables().segments.free_count();
+  rig.settle();
+  EXPECT_GT(rig.tables().segments.free_count(), 2 * free);
+}
+
+TEST(Cleaner, CompactionPutsTheDiskInOrderOnce) {
+  Rig rig(small_geometry(16 * kMiB));
+  fill(rig, 1);
+  churn(rig, 2 * blocks_of(rig), 2);
+  const std::vector<uint32_t> expected = tags_of(rig);
+  rig.volume().compact(ignore_progress);
+  EXPECT_LE(runs_of(rig, 0, blocks_of(rig)), blocks_of(rig) / 40);
+  EXPECT_EQ(tags_of(rig), expected);
+  const uint64_t reordered = rig.volume().cleaner.stats().blocks_reordered;
+  rig.volume().compact(ignore_progress);
+  EXPECT_EQ(rig.volume().cleaner.stats().blocks_reordered, reordered);
+}
+
+TEST(Cleaner, IdleTimeReordersOnlyWhatWasScannedAndWithinItsBudget) {
+  Rig rig(plan_geometry({32 * kMiB, 128 * kMiB, kMinSegmentBytes}));
+  for (uint64_t i = 0; i < blocks_of(rig); ++i) rig.write(i * 67 % blocks_of(rig), 1);
+  rig.volume().defragmenter.note_scan({1024});
+  rig.settle();
+  EXPECT_LT(runs_of(rig, 1024, 1024), 20U);
+  EXPECT_GT(runs_of(rig, 0, 1024), 900U);
+  for (uint64_t block = 0; block < blocks_of(rig); block += 1024) rig.volume().defragmenter.note_scan({block});
+  rig.settle();
+  EXPECT_EQ(rig.volume().cleaner.stats().blocks_reordered, blocks_of(rig) / 4);
+}
+
+TEST(Pacer, DelaysGrowWithPressure) {
+  Pacer pacer;
+  for (int i = 0; i < 100; ++i) pacer.observe(10ms, 100);
+  const auto delay_at = [&](double pressure) {
+    pacer.set_pressure(pressure);
+    Duration total{};
+    for (int i = 0; i < 1000; ++i) total += pacer.charge(1);
+    return seconds(total);
+  };
+  EXPECT_EQ(delay_at(0), 0);
+  EXPECT_NEAR(delay_at(0.25), 0.025, 0.001);
+  EXPECT_NEAR(delay_at(1), 0.1, 0.001);
+}
+
+// A store whose costs per block are known, watched by a Placement.
+class PlacementTest : public testing::Test {
+ protected:
+  // Returns the share of the time that it filled holes.
+  double run(Duration length, Duration hole_cost, double utilisation) {
+    uint64_t in_holes = 0;
+    const uint64_t ticks = length / 50ms;
+    for (uint64_t tick = 0; tick < ticks; ++tick) {
+      const auto spend = [&](Effort& effort, Duration cost) {
+        effort = {effort.blocks + 1000, effort.time + cost * random_.between(900, 1100)};
+      };
+      if (placement_.fills_holes()) {
+        spend(efforts_.filling, hole_cost);
+        ++in_holes;
+      } else {
+        spend(efforts_.appending, 4us);
+        spend(efforts_.cleaning, 8us);
+      }
+      placement_.observe(now_ += 50ms, efforts_, utilisation);
+    }
+    return ratio(in_holes, ticks);
+  }
+
+  uint64_t switches() { return placement_.switches(); }
+
+ private:
+  Placement placement_{FillHoles::kAuto};
+  Efforts efforts_;
+  Duration now_ = 1h;
+  Random random_{1};
+};
+
+TEST_F(PlacementTest, FillsHolesWhereThatIsCheaper) { EXPECT_GT(run(600s, 20us, 0.85), 0.95); }
+TEST_F(PlacementTest, AppendsWhereScatteredWritesAreDear) { EXPECT_LT(run(600s, 300us, 0.85), 0.02); }
+TEST_F(PlacementTest, NeverScattersWhileVictimsAreNearlyEmpty) { EXPECT_EQ(run(600s, 1us, 0.1), 0); }
+
+TEST_F(PlacementTest, DoesNotFlapWhenBothCostTheSame) {
+  run(600s, 44us, 0.8);
+  EXPECT_LE(switches(), 12U);
+}
+
+TEST_F(PlacementTest, FollowsAChangeOfCostAndOfFill) {
+  run(20s, 20us, 0.85);
+  EXPECT_LT(run(20s, 300us, 0.85), 0.1);
+  EXPECT_GT(run(20s, 300us, 0.99), 0.8);
+}
+
+}  // namespace
+}  // namespace logdisk

@@ -1,0 +1,123 @@
+// The disk with its real threads. These are the tests that ThreadSanitizer is for.
+#include "disk/service.h"
+#include "recovery/create.h"
+#include "testing/expect.h"
+
+namespace logdisk {
+namespace {
+
+using namespace std::chrono_literals;
+
+std::unique_ptr<Disk> start_disk(const Geometry& geometry, const Settings& settings) {
+  silence_log();
+  auto store = std::make_unique<SimStore>(geometry.store_bytes());
+  format_store(*store, geometry, 1);
+  auto disk = std::make_unique<Disk>(std::move(store), "image", settings);
+  disk->start();
+  return disk;
+}
+
+void in_parallel(uint64_t count, const std::function<void(uint64_t)>& work) {
+  std::vector<std::jthread> threads;
+  for (uint64_t index = 0; index < count; ++index) {
+    threads.emplace_back([&work, index] {
+      try {
+        work(index);
+      } catch (const std::exception& error) {
+        ADD_FAILURE() << "thread " << index << ": " << error.what();
+      }
+    });
+  }
+}
+
+// Owns one part of the disk, and checks that it always reads what it last wrote.
+void write_and_verify(Connection& connection, uint64_t seed, uint64_t start, uint64_t length) {
+  Random random(seed);
+  std::vector<std::byte> model(length, std::byte{1});
+  connection.write(start, model, false);
+  for (int step = 0; step < 2500; ++step) {
+    const uint64_t unit = random.one_in(4) ? 512 : kBlockBytes;
+    const uint64_t bytes = random.one_in(400) ? length : random.between(1, 3) * unit;
+    const uint64_t offset = random.below((length - bytes) / unit + 1) * unit;
+    const std::span part = std::span(model).subspan(offset, bytes);
+    if (random.one_in(4)) {
+      std::vector<std::byte> found(bytes);
+      connection.read(start + offset, found);
+      ASSERT_TRUE(std::ranges::equal(found, part));
+    } else if (random.one_in(30)) {
+      std::ranges::fill(part, std::byte{});
+      connection.zero(start + offset, bytes, random.one_in(8));
+    } else {
+      std::ranges::fill(part, static_cast<std::byte>(step));
+      connection.write(start + offset, part, random.one_in(8));
+    }
+  }
+}
+
+class Threads : public testing::TestWithParam<FillHoles> {};
+
+TEST_P(Threads, ClientsCommandsAndBackgroundWorkAllAtOnce) {
+  constexpr uint64_t kClients = 4;
+  constexpr uint64_t kPart = 4 * kMiB;
+  const auto disk =
+      start_disk(small_geometry(kClients * kPart),
+                 {.cache_bytes = 24 * kBlockBytes, .fill_holes = GetParam(), .history = 1s, .history_interval = 20ms});
+  std::atomic<uint64_t> running = kClients;
+  Service service(*disk);
+  const auto findings = [&] {
+    const Json report = service.call({{"command", "check"}}, ignore_progress).result;
+    return report["table_problems"].dump() + report["header_problems"].dump() + report["damaged"].dump();
+  };
+  in_parallel(kClients + 1, [&](uint64_t index) {
+    if (index < kClients) {
+      const AtExit done([&] { --running; });
+      Connection connection(*disk, "", false);
+      return write_and_verify(connection, index, index * kPart, kPart);
+    }
+    for (int round = 0; running > 0 && round < 8; ++round) {
+      for (const char* command : {"status", "list", "compact"}) service.call({{"command", command}}, ignore_progress);
+      ASSERT_EQ(findings(), "[][][]");
+    }
+  });
+  EXPECT_EQ(findings(), "[][][]");
+  disk->stop();
+  EXPECT_GT(disk->volume().cleaner.stats().segments_cleaned, 0U);
+}
+
+INSTANTIATE_TEST_SUITE_P(Disk, Threads, testing::Values(FillHoles::kOff, FillHoles::kOn));
+
+TEST(Disk, EightConnectionsWritingSectorsOfOneBlockAllKeepTheirData) {
+  const auto disk = start_disk(small_geometry(), {});
+  in_parallel(8, [&](uint64_t sector) {
+    Connection connection(*disk, "", false);
+    for (int round = 1; round <= 400; ++round) {
+      const std::vector<std::byte> data(512, static_cast<std::byte>(round));
+      std::vector<std::byte> found(512);
+      connection.write(sector * 512, data, round % 16 == 0);
+      connection.read(sector * 512, found);
+      ASSERT_EQ(found, data);
+    }
+  });
+}
+
+TEST(Disk, NothingIsAcknowledgedAfterTheLastFlush) {
+  const auto disk = start_disk(small_geometry(), {});
+  Connection connection(*disk, "", false);
+  const std::vector<std::byte> data(kBlockBytes, std::byte{1});
+  connection.write(0, data, false);
+  disk->stop();
+  EXPECT_EQ(disk->engine().log.durable(), disk->engine().log.appended());
+  EXPECT_EQ(error_of([&] { connection.write(0, data, false); }), ESHUTDOWN);
+}
+
+TEST(Disk, MalformedRequestsAreRefused) {
+  const auto disk = start_disk(small_geometry(), {});
+  Service service(*disk);
+  for (const char* request : {R"({})", R"({"command": 1})", R"({"command": "fly"})", R"({"command": "create"})",
+                              R"({"command": "resize", "size_bytes": -1})", R"({"command": "changes", "offset": 0})"}) {
+    EXPECT_EQ(error_of([&] { service.call(Json::parse(request), ignore_progress); }), EINVAL) << request;
+  }
+}
+
+}  // namespace
+}  // namespace logdisk

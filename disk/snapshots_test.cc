@@ -1,0 +1,156 @@
+// Snapshots and history.
+#include "disk/timestamps.h"
+#include "engine/writer.h"
+#include "testing/expect.h"
+
+namespace logdisk {
+namespace {
+
+using namespace std::chrono_literals;
+
+uint64_t pinned_blocks(Rig& rig) { return rig.tables().segments.used_blocks() - rig.tables().totals.live_blocks; }
+
+// One write in each ten seconds, tagged with the tick's number.
+void tick(Rig& rig, uint32_t first, uint32_t end) {
+  for (uint32_t tag = first; tag < end; ++tag) {
+    rig.clock.advance(10s);
+    rig.write(0, tag);
+    while (rig.volume().maintain(Mood::kBusy)) continue;
+  }
+}
+
+uint32_t tag_at(Rig& rig, const std::string& time) { return rig.read(0, rig.volume().snapshots.find(time).epoch); }
+
+TEST(Snapshots, TakingOneWritesOneBlock) {
+  Rig rig(small_geometry());
+  fill(rig, 1);
+  rig.engine().flush();
+  const uint64_t before = rig.store.bytes_written;
+  rig.snapshot(std::string(kMaxNameBytes, 'n'));
+  EXPECT_EQ(rig.store.bytes_written - before, kBlockBytes);
+}
+
+TEST(Snapshots, BadAndRepeatedNamesAreRefused) {
+  Rig rig(small_geometry());
+  rig.snapshot("é t/é");
+  EXPECT_EQ(error_of([&] { rig.snapshot("é t/é"); }), EEXIST);
+  EXPECT_EQ(error_of([&] { rig.delete_snapshot("other"); }), ENOENT);
+  for (const std::string& name : {std::string(), std::string("@1"), std::string("a\nb"), std::string(65, 'n')}) {
+    EXPECT_EQ(error_of([&] { rig.snapshot(name); }), EINVAL);
+  }
+}
+
+TEST(Snapshots, DeletingOneFreesWhatWasListedAlsoAfterARollback) {
+  Rig rig(small_geometry(32 * kMiB));
+  rig.write(0, 1, 1000);
+  for (uint32_t tag = 2; tag < 8; ++tag) {
+    rig.snapshot(std::to_string(tag));
+    rig.write(uint64_t{tag} * 50, tag, 120);
+    if (tag == 5) rig.rollback("3");
+  }
+  for (const char* name : {"4", "2", "6", "3", "7", "5"}) {
+    Lock lock = rig.lock();
+    const uint64_t listed = rig.volume().snapshots.exclusive_blocks(lock)[rig.volume().snapshots.find(name).epoch];
+    lock.unlock();
+    const uint64_t before = pinned_blocks(rig);
+    rig.delete_snapshot(name);
+    rig.volume().prune_all();
+    EXPECT_EQ(before - pinned_blocks(rig), listed) << name;
+  }
+  EXPECT_EQ(pinned_blocks(rig), 0U);
+}
+
+TEST(Snapshots, AThousandSurviveCleaningAndGiveAllTheirSpaceBack) {
+  Rig rig(small_geometry(40 * kMiB), {.cache_bytes = kMiB});
+  fill(rig, 1);
+  std::vector<Epoch> points;
+  for (uint32_t tag = 2; tag < 1002; ++tag) {
+    rig.write(0, tag);
+    points.push_back(rig.snapshot(std::to_string(tag)));
+    for (int i = 0; i < 8; ++i) rig.write(1, tag + i);
+    if (tag % 2 == 0) zero(rig.engine(), kBlockBytes, kBlockBytes);
+  }
+  EXPECT_GT(rig.volume().cleaner.stats().blocks_moved, 500U);
+  rig.engine().flush();
+  rig.open();
+  for (uint32_t i = 0; i < points.size(); ++i) ASSERT_EQ(rig.read(0, points[i]), i + 2);
+  EXPECT_TRUE(rig.check().clean());
+  for (uint32_t tag = 2; tag < 1002; ++tag) rig.delete_snapshot(std::to_string(tag));
+  rig.settle();
+  EXPECT_EQ(pinned_blocks(rig), 0U);
+  EXPECT_TRUE(rig.tables().versions.empty());
+}
+
+TEST(Snapshots, AStoreThatTheyFillCanStillBeTrimmedAndRolledBack) {
+  Rig rig(small_geometry(32 * kMiB));
+  fill(rig, 1);
+  const Epoch point = rig.snapshot("full");
+  EXPECT_EQ(error_of([&] { churn(rig, blocks_of(rig), 2); }), ENOSPC);
+  zero(rig.engine(), 0, 32 * kMiB);
+  rig.rollback("full");
+  EXPECT_EQ(tags_of(rig), tags_of(rig, point));
+  rig.delete_snapshot("full");
+  fill(rig, 3);
+  EXPECT_TRUE(rig.check().clean());
+}
+
+TEST(History, ThinsWithAgeAndExpires) {
+  Rig rig(small_geometry(), {.history = 6h});
+  tick(rig, 1, 3001);
+  EXPECT_LT(rig.tables().catalog.points().size(), 200U);
+  EXPECT_EQ(tag_at(rig, "@-25s"), 2997U);
+  for (const uint32_t minutes : {10U, 60U, 359U}) {
+    const uint32_t age = 3000 - tag_at(rig, fmt::format("@-{}m", minutes));
+    EXPECT_GE(age, minutes * 6);
+    EXPECT_LE(age, minutes * 6 * 17 / 16 + 1);
+  }
+  EXPECT_EQ(error_of([&] { tag_at(rig, "@-7h"); }), ENOENT);
+}
+
+TEST(History, TakesNoPointWhenNothingWasWritten) {
+  Rig rig(small_geometry(), {.history = 1h});
+  tick(rig, 1, 3);
+  rig.clock.advance(5h);
+  rig.settle();
+  EXPECT_EQ(rig.tables().catalog.points().size(), 1U);
+  EXPECT_EQ(tag_at(rig, "@-10m"), 2U);
+}
+
+TEST(History, SurvivesARestartAndAClockThatStepsBack) {
+  Rig rig(small_geometry(), {.history = 1h});
+  tick(rig, 1, 10);
+  const std::string fifth = '@' + format_time(rig.tables().catalog.points()[4].time);
+  rig.engine().flush();
+  rig.clock.start -= 24h;
+  rig.open();
+  tick(rig, 10, 20);
+  EXPECT_EQ(rig.tables().catalog.points().size(), 19U);
+  EXPECT_EQ(tag_at(rig, fifth), 5U);
+}
+
+TEST(History, GivesWayToWritesEvenIfItIsBeingRead) {
+  Rig rig(small_geometry(32 * kMiB), {.history = 1h});
+  fill(rig, 1);
+  tick(rig, 2, 4);
+  const Epoch read = rig.tables().catalog.points().front().epoch;
+  rig.volume().snapshots.add_reader(read);
+  churn(rig, 1000, 5);
+  EXPECT_EQ(rig.read(0, read), 2U);
+  fill(rig, 6);
+  EXPECT_EQ(error_of([&] { rig.read(0, read); }), EIO);
+}
+
+TEST(History, IsKeptWithoutTheParameterAndDeletedByZero) {
+  Rig rig(small_geometry(), {.history = 1h});
+  tick(rig, 1, 4);
+  rig.engine().flush();
+  for (const auto& [span, points] : std::vector<std::pair<std::optional<Duration>, size_t>>{{{}, 3}, {0s, 0}}) {
+    rig.settings.history = span;
+    rig.open();
+    tick(rig, 4, 6);
+    EXPECT_EQ(rig.tables().catalog.points().size(), points);
+  }
+}
+
+}  // namespace
+}  // namespace logdisk

@@ -1,0 +1,131 @@
+// Failing, full and rotting stores.
+#include "engine/writer.h"
+#include "testing/expect.h"
+
+namespace logdisk {
+namespace {
+
+std::vector<uint64_t> unreadable_blocks(Rig& rig) {
+  std::vector<uint64_t> found;
+  for (uint64_t block = 0; block < blocks_of(rig); ++block) {
+    const int code = error_of([&] { rig.read(block); });
+    if (code != 0) found.push_back(block);
+    EXPECT_TRUE(code == 0 || code == EIO);
+  }
+  return found;
+}
+
+// Writes new blocks until one is refused, and returns how many fitted.
+uint64_t write_until_full(Rig& rig) {
+  uint64_t block = 0;
+  int code = 0;
+  while ((code = error_of([&] { rig.write(block, 1); })) == 0) ++block;
+  EXPECT_EQ(code, ENOSPC);
+  return block;
+}
+
+void expect_usable_when_full(Rig& rig, uint64_t written) {
+  Random random(1);
+  rig.engine().flush();
+  rig.reopen_after_power_cut(random);
+  EXPECT_EQ(rig.read(written - 1), 1U);
+  EXPECT_EQ(rig.read(written), 0U);
+  for (uint64_t block = 0; block < written; block += 2) {
+    zero(rig.engine(), block * kBlockBytes, kBlockBytes);
+    rig.engine().flush();
+  }
+  rig.write(written, 2, 64);
+  EXPECT_TRUE(rig.check().clean());
+}
+
+TEST(Faults, AFailedWriteOrSyncSticks) {
+  for (const uint64_t changes_before : {0, 1}) {
+    Rig rig(small_geometry());
+    // Long enough to need two segments apart, and so a separate sync.
+    rig.write(0, 1, 200);
+    Lock lock = rig.lock();
+    rig.store.fail_after(changes_before, false);
+    EXPECT_EQ(error_of([&] { rig.engine().log.flush_store(lock); }), EIO);
+    lock.unlock();
+    EXPECT_EQ(error_of([&] { rig.engine().flush(); }), EIO);
+    EXPECT_EQ(error_of([&] { rig.write(300, 1); }), EIO);
+    EXPECT_EQ(error_of([&] { zero(rig.engine(), 0, kBlockBytes); }), EIO);
+    EXPECT_EQ(error_of([&] { rig.checkpoint(); }), EIO);
+    EXPECT_EQ(rig.read(199), 1U);
+    EXPECT_EQ(rig.engine().log.failure(), "the simulated store failed");
+  }
+}
+
+TEST(Faults, AnOvercommittedStoreRefusesOnlyGrowth) {
+  Rig rig(plan_geometry({64 * kMiB, 16 * kMiB, kMinSegmentBytes}));
+  const uint64_t written = write_until_full(rig);
+  EXPECT_GT(written * kBlockBytes, 7 * kMiB);
+  Random random(2);
+  for (uint64_t i = 0; i < 3 * written; ++i) rig.write(random.below(written), 1);
+  expect_usable_when_full(rig, written);
+}
+
+TEST(Faults, AFullHostRefusesWritesUntilItHasRoom) {
+  Rig rig(small_geometry(32 * kMiB));
+  rig.store.host_limit_bytes = 10 * kMiB;
+  const uint64_t written = write_until_full(rig);
+  EXPECT_GT(written * kBlockBytes, 6 * kMiB);
+  EXPECT_TRUE(rig.tables().segments.host_full());
+  expect_usable_when_full(rig, written);
+  rig.store.host_limit_bytes.reset();
+  fill(rig, 3);
+  EXPECT_FALSE(rig.tables().segments.host_full());
+}
+
+struct Damage {
+  const char* name;
+  void (*inflict)(Rig& rig, Pba place);
+};
+
+class BadBlock : public testing::TestWithParam<Damage> {};
+
+TEST_P(BadBlock, GivesEioForThatBlockAloneAlsoAfterCleaningAndHealsWhenRewritten) {
+  Rig rig(small_geometry(), {.fill_holes = FillHoles::kOff});
+  fill(rig, 1);
+  rig.write(0, 2);
+  rig.checkpoint();
+  const Pba place = rig.place_of(0);
+  GetParam().inflict(rig, place);
+  EXPECT_EQ(unreadable_blocks(rig), std::vector<uint64_t>{0});
+
+  churn(rig, 4 * blocks_of(rig), 3, 1);
+  rig.volume().compact(ignore_progress);
+  rig.open();
+  EXPECT_EQ(rig.place_of(0) == place, !rig.store.unreadable.empty());
+  EXPECT_EQ(unreadable_blocks(rig), std::vector<uint64_t>{0});
+  const CheckReport report = rig.check();
+  EXPECT_EQ(report.damaged.at(kLive).ranges(), (std::map<Lba, Lba>{{{0}, {1}}}));
+  EXPECT_TRUE(report.table_problems.empty());
+
+  rig.write(0, 4);
+  EXPECT_EQ(rig.read(0), 4U);
+  EXPECT_TRUE(rig.check().clean());
+}
+
+INSTANTIATE_TEST_SUITE_P(
+    Faults, BadBlock,
+    testing::Values(Damage{"FlippedBit", flip_bit}, Damage{"LostWrite", wipe},
+                    Damage{"MisdirectedWrite",
+                           [](Rig& rig, Pba place) {
+                             rig.store.damage(place, [&](Block& block) { block = rig.store.peek(rig.place_of(9)); });
+                           }},
+                    Damage{"UnreadableSector", [](Rig& rig, Pba place) { rig.store.unreadable.insert(place); }}),
+    [](const auto& test) { return test.param.name; });
+
+TEST(Faults, PartOfABadBlockCannotBeWritten) {
+  Rig rig(small_geometry());
+  rig.write(0, 1);
+  rig.engine().flush();
+  flip_bit(rig, rig.place_of(0));
+  const std::array<std::byte, 512> sector{};
+  EXPECT_EQ(error_of([&] { write(rig.engine(), 0, sector); }), EIO);
+  EXPECT_EQ(error_of([&] { rig.read(0); }), EIO);
+}
+
+}  // namespace
+}  // namespace logdisk

@@ -1,0 +1,49 @@
+#include "testing/expect.h"
+
+namespace logdisk {
+namespace {
+
+TEST(Geometry, TheDefaultStoreHoldsAFullDiskAtEverySize) {
+  for (uint64_t bytes = 1; bytes <= kMaxDiskBytes; bytes += bytes / 8 + 1) {
+    for (const std::optional<uint64_t> segment_bytes :
+         {std::optional<uint64_t>(), {kMinSegmentBytes}, {kMaxSegmentBytes}}) {
+      if (segment_bytes == kMinSegmentBytes && bytes > kTiB / 2) continue;
+      const Geometry geometry = plan_geometry({bytes, {}, segment_bytes});
+      ASSERT_TRUE(geometry.valid()) << bytes;
+      ASSERT_GE(geometry.expected_capacity_blocks(), geometry.disk_blocks + geometry.usable_blocks()) << bytes;
+      ASSERT_LE(geometry.store_bytes(), geometry.disk_bytes() / 4 * 5 + 32 * geometry.segment_bytes()) << bytes;
+    }
+  }
+}
+
+TEST(Geometry, SegmentsGrowOnlyOnVeryLargeDisks) {
+  EXPECT_EQ(plan_geometry({400 * kGiB}).segment_bytes(), kMiB);
+  EXPECT_EQ(plan_geometry({12 * kTiB}).segment_bytes(), 32 * kMiB);
+  EXPECT_EQ(plan_geometry({kMaxDiskBytes}).segment_bytes(), kMaxSegmentBytes);
+}
+
+TEST(Geometry, SizesBeyondTheLimitsAreRefused) {
+  for (const SizeRequest& request : std::vector<SizeRequest>{{0},
+                                                             {kMaxDiskBytes + 1},
+                                                             {kGiB, kMiB},
+                                                             {kGiB, 300 * kTiB},
+                                                             {kGiB, {}, 3 * kMiB},
+                                                             {kGiB, {}, 128 * kKiB},
+                                                             {kGiB, {}, 128 * kMiB},
+                                                             {kGiB, {}, 0},
+                                                             {4 * kTiB, {}, kMiB}}) {
+    EXPECT_EQ(error_of([&] { plan_geometry(request); }), EINVAL);
+  }
+}
+
+TEST(Geometry, GrowingTheDiskGrowsTheStoreAndNothingShrinks) {
+  const Geometry present = plan_geometry({kGiB});
+  EXPECT_EQ(plan_growth(present, {2 * kGiB}).store_bytes(), plan_geometry({2 * kGiB}).store_bytes());
+  EXPECT_EQ(plan_growth(present, {2 * kGiB, present.store_bytes()}).store_bytes(), present.store_bytes());
+  EXPECT_EQ(plan_growth(present, {{}, 4 * kGiB}).disk_blocks, present.disk_blocks);
+  EXPECT_EQ(error_of([&] { plan_growth(present, {kGiB - kBlockBytes}); }), EINVAL);
+  EXPECT_EQ(error_of([&] { plan_growth(present, {{}, kGiB}); }), EINVAL);
+}
+
+}  // namespace
+}  // namespace logdisk
