@@ -4,7 +4,6 @@
 #include <atomic>
 #include <mutex>
 #include <shared_mutex>
-#include <utility>
 
 #include "engine/rbd/image.h"
 #include "engine/rbd/image_io.h"
@@ -20,7 +19,7 @@ class RbdStore final : public Store {
       : writable_(options.access != Access::kRead),
         pool_(name.pool, Patience::kEndless),
         lock_(pool_, name, id, options),
-        image_(pool_, id, writable_) {}
+        image_(std::make_unique<Image>(pool_, id, writable_)) {}
 
   void read(std::span<const Transfer> batch, ReadMode /*mode*/) override {
     call("cannot read from the store", [&] { return transfer(Direction::kRead, batch); });
@@ -34,7 +33,7 @@ class RbdStore final : public Store {
   // Without librbd's cache a finished write is durable and this sends nothing. But the settings of a pool or
   // an image override ours, and can turn the cache on.
   void sync() override {
-    call("cannot sync the store", [&] { return writable_ ? rbd_flush(image_.get()) : 0; });
+    call("cannot sync the store", [&] { return writable_ ? rbd_flush(image_->get()) : 0; });
   }
 
   // Ceph cannot set space aside.
@@ -44,32 +43,44 @@ class RbdStore final : public Store {
     constexpr uint64_t kStepBytes = 256 * kMiB;  // librbd starts on all of a range's objects at once.
     for (uint64_t done = 0; done < bytes; done += kStepBytes) {
       call("cannot discard in the store",
-           [&] { return rbd_discard(image_.get(), offset + done, std::min(kStepBytes, bytes - done)); });
+           [&] { return rbd_discard(image_->get(), offset + done, std::min(kStepBytes, bytes - done)); });
     }
   }
 
   void grow(uint64_t bytes) override {
     const std::unique_lock one_at_a_time(growing_);
-    if (bytes > size()) call("cannot grow the store", [&] { return rbd_resize(image_.get(), bytes); });
+    if (bytes > size()) call("cannot grow the store", [&] { return rbd_resize(image_->get(), bytes); });
   }
 
   void release() override {
     const std::unique_lock quiet(in_use_);
-    if (std::exchange(released_, true)) return;
-    // A cache must not write once the lock is gone. Whoever needed these writes has synced.
-    if (writable_) rbd_flush(image_.get());
+    // Closing empties any cache, which must not write once the lock is gone.
+    image_.reset();
     lock_.release();
   }
 
-  uint64_t size() override { return image_.size(); }
-  uint64_t host_bytes() override { return image_.used_bytes(); }
+  uint64_t size() override {
+    const std::shared_lock busy = use();
+    return image_->size();
+  }
+
+  uint64_t host_bytes() override {
+    const std::shared_lock busy = use();
+    return image_->used_bytes();
+  }
+
   [[nodiscard]] bool writable() const override { return writable_; }
 
  private:
+  std::shared_lock<std::shared_mutex> use() {
+    std::shared_lock busy(in_use_);
+    if (!image_) throw Error(ESHUTDOWN, "the image was closed");
+    return busy;
+  }
+
   template <class Request>
   void call(std::string_view action, Request request) {
-    const std::shared_lock busy(in_use_);
-    if (released_) throw Error(ESHUTDOWN, "{}: it was released", action);
+    const std::shared_lock busy = use();
     // The image stays somebody else's even if the blocklist is cleared.
     const int result = fenced_ ? kFenced : request();
     if (result == kFenced) fenced_ = true;
@@ -79,20 +90,19 @@ class RbdStore final : public Store {
   int transfer(Direction direction, std::span<const Transfer> batch) {
     // librbd would cut a write short at the end and report success.
     uint64_t end = 0;
-    if (const int result = rbd_get_size(image_.get(), &end); result < 0) return result;
+    if (const int result = rbd_get_size(image_->get(), &end); result < 0) return result;
     for (const Transfer& part : batch) {
       if (part.offset > end || part.bytes > end - part.offset) return -EIO;
     }
-    return run_batch(image_.get(), direction, batch);
+    return run_batch(image_->get(), direction, batch);
   }
 
   const bool writable_;
   Pool pool_;
   ImageLock lock_;
-  Image image_;
-  std::mutex growing_;        // Taken before in_use_.
-  std::shared_mutex in_use_;  // Shared by requests. Guards released_.
-  bool released_ = false;
+  std::unique_ptr<Image> image_;  // Null once released.
+  std::mutex growing_;            // Taken before in_use_.
+  std::shared_mutex in_use_;      // Shared by requests. Guards image_.
   std::atomic<bool> fenced_ = false;
 };
 
