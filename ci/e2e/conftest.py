@@ -60,6 +60,11 @@ def client(folder: Path, serve: Callable[..., Server]) -> Iterator[Client]:
     assert not leftovers
 
 
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Start the guests first, one group on each worker, so that the short tests fill in around them."""
+    items.sort(key=lambda item: not any("guest" in mark.args[0] for mark in item.iter_markers("xdist_group")))
+
+
 def _fail_if_skipped(report: Any) -> None:
     """In CI a skip would pass for a success."""
     if report.skipped and os.environ.get("CI") == "true":

@@ -33,7 +33,6 @@ class FileWorkload:
     """
 
     def __init__(self, root: Path, seed: int, ballast_mib: int) -> None:
-        self.steps = 0
         self._root = root
         self._random = random.Random(seed)
         self._names = [root / f"folder {folder}/file {file}" for folder in range(3) for file in range(20)]
@@ -70,7 +69,6 @@ class FileWorkload:
             path.unlink()
             _sync_folder(path.parent)
         self._settle(path, self._pending[1])
-        self.steps += 1
 
     def churn(self, blocks: int) -> None:
         with (self._root / "ballast").open("r+b", buffering=0) as file:

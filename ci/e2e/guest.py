@@ -11,7 +11,9 @@ GUEST_SECONDS = 900
 def run_in_guest(*files: str, memory_mib: int = 1024, **env: str) -> None:
     runner = ROOT / "ci/guest/run"
     with runner.open() as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # one guest at a time leaves a core for the other tests
+        # A guest takes a whole core. Outside CI, somebody else may want the other one.
+        if os.environ.get("CI") != "true":
+            fcntl.flock(lock, fcntl.LOCK_EX)
         result = run(runner, "--memory", memory_mib, "--timeout", GUEST_SECONDS, "ci/guest/pytest",
                      *(f"ci/e2e/in_guest/{file}" for file in files),
                      cwd=ROOT, env={**os.environ, **env}, timeout=None)

@@ -9,11 +9,29 @@ import pytest
 
 from client import Client
 from guest import run_in_guest
-from harness import ROOT, Server, run
+from harness import BUILD, ROOT, Server, run
 
-pytestmark = pytest.mark.xdist_group("package")
+pytestmark = pytest.mark.xdist_group("short-guests")
 
 CLIENT_COMMANDS = [f"logdisk-{name}" for name in ("attach", "detach", "mkfs", "mount", "umount")]
+
+# The clone is mounted over the checkout, for this build alone. It then cannot use a file that was never
+# committed, and it has the paths that ccache knows, which saves minutes.
+BUILD_IN_PLACE_OF_CHECKOUT = """
+mount --bind "$1" "$2"
+cd "$2"
+shift 2
+cmake -B build -DBUILD_TESTING=OFF "$@"
+cmake --build build --parallel 2
+cd build
+cpack
+"""
+
+
+def build_settings() -> list[str]:
+    """The settings of the build under test that ccache's answers depend on."""
+    names = ("CMAKE_BUILD_TYPE:", "CMAKE_CXX_COMPILER_LAUNCHER:", "LOGDISK_WERROR:")
+    return [f"-D{line}" for line in (BUILD / "CMakeCache.txt").read_text().splitlines() if line.startswith(names)]
 
 
 @pytest.fixture(scope="module")
@@ -22,10 +40,8 @@ def clone() -> Iterator[Path]:
     path = folder / "a clone"
     try:
         run("git", "clone", "--quiet", ROOT.as_uri(), path)
-        # Without optimisation, which takes most of the time and is not what is tested here.
-        run("cmake", "-B", "build", "-DCMAKE_BUILD_TYPE=None", cwd=path)
-        run("cmake", "--build", "build", "--parallel", 2, cwd=path, timeout=900)
-        run("cpack", cwd=path / "build")
+        run("unshare", "--mount", "sh", "-ec", BUILD_IN_PLACE_OF_CHECKOUT, "sh", path, ROOT, *build_settings(),
+            timeout=900)
         yield path
     finally:
         shutil.rmtree(folder)

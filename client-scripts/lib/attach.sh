@@ -35,7 +35,8 @@ choose_method() {
     need nbdfuse libnbd-bin
     need fusermount3 fuse3
     [[ -e /dev/fuse ]] || modprobe fuse 2>/dev/null || true
-    [[ -w /dev/fuse ]] || die "this needs FUSE, but /dev/fuse is missing or not writable; load the fuse module, or use sudo"
+    [[ -w /dev/fuse ]] ||
+        die "this needs FUSE, but /dev/fuse is missing or not writable; load the fuse module, or use sudo"
 }
 
 describe_method() {

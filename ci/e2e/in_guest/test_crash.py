@@ -9,6 +9,7 @@ import random
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -20,31 +21,32 @@ from harness import MIB, Server, logdisk, run, wait_until
 SEED = int(os.environ.get("LOGDISK_CRASH_SEED", 1))
 
 
-def kill_during(workload: FileWorkload, server: Server, until_cleaning: bool, delay_seconds: float,
-                unmount: Callable[[], object]) -> None:
+def warm_up(workload: FileWorkload, server: Server, until_cleaning: bool) -> None:
+    """Make some changes durable, and go on until the cleaner is moving blocks."""
+    moved_before = server.status()["cleaner"]["moved_bytes"]
+    for _ in range(50):
+        for _ in range(10):
+            workload.step()
+        workload.churn(512)
+        if not until_cleaning or server.status()["cleaner"]["moved_bytes"] > moved_before:
+            return
+    raise AssertionError("the cleaner never moved a block")
+
+
+def kill_during(workload: FileWorkload, server: Server, delay_seconds: float, unmount: Callable[[], object]) -> None:
     """Run the workload, kill -9 the server at a moment that the workload does not choose, and unmount."""
-    def moved_bytes() -> int:
-        return int(server.status()["cleaner"]["moved_bytes"]) if until_cleaning else 0
-
     def work() -> None:
-        try:
+        with suppress(OSError):
             while server.running:
-                for _ in range(10):
-                    workload.step()
-                workload.churn(256)
-        except OSError:
-            wait_until(lambda: not server.running, "the kill that would explain this error", seconds=5)
+                workload.step()
+                workload.churn(32)
 
-    enough_steps, moved_before = workload.steps + 15, moved_bytes()
     with ThreadPoolExecutor(1) as pool:
         worker = pool.submit(work)
         try:
-            wait_until(lambda: worker.done() or workload.steps >= enough_steps, "the workload")
-            if until_cleaning:
-                wait_until(lambda: worker.done() or moved_bytes() > moved_before, "the cleaner to move blocks")
             time.sleep(delay_seconds)
             assert server.running, "the server died by itself"
-            assert not worker.done(), worker.exception()
+            assert not worker.done(), "the workload failed before the kill"
         finally:
             server.kill()
             unmount()  # this also fails the request that the workload is waiting for
@@ -66,7 +68,8 @@ def survive_kills(client: Client, server: Server, kind: str, rounds: int, ballas
     delays = random.Random(SEED)
     for number in range(1, rounds + 1):
         print(f"seed {SEED}, kill {number}")
-        kill_during(workload, server, cleaning, delays.uniform(0, 0.3), lambda: client("umount", path))
+        warm_up(workload, server, cleaning)
+        kill_during(workload, server, delays.uniform(0.05, 0.4), lambda: client("umount", path))
         server.start()
         client("mount", server.uri, path)
         workload.verify()
@@ -106,7 +109,7 @@ def test_fsynced_file_in_a_new_folder_survives(server: Server, client: Client) -
 
 def test_bundled_layout_survives_kills_while_the_cleaner_works(
         folder: Path, serve: Callable[..., Server], client: Client) -> None:
-    logdisk("create", folder / "disk", "--size", "32M", "--segment-size", "256K")
+    logdisk("create", folder / "disk", "--size", "32M", "--store-size", "40M", "--segment-size", "256K")
     server = serve(folder / "disk")
     format_bundled(client, server)
     survive_kills(client, server, "ext4", int(os.environ.get("LOGDISK_CRASH_ROUNDS", 10)), 20, cleaning=True)
