@@ -39,12 +39,14 @@ def connected(server: Server, export: str = "") -> Iterator[nbd.NBD]:
             handle.shutdown()
 
 
-def read_all(handle: nbd.NBD) -> bytes:
-    size = handle.get_size()
-    return b"".join(handle.pread(min(MIB, size - offset), offset) for offset in range(0, size, MIB))
+def read_all(handle: nbd.NBD) -> bytearray:
+    data = bytearray(handle.get_size())
+    for offset in range(0, len(data), MIB):
+        data[offset:offset + MIB] = handle.pread(min(MIB, len(data) - offset), offset)
+    return data
 
 
-def contents(server: Server, export: str = "") -> bytes:
+def contents(server: Server, export: str = "") -> bytearray:
     with connected(server, export) as handle:
         return read_all(handle)
 

@@ -82,19 +82,19 @@ class Load:
         return handle.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(data)), offset, flags=flags), covered
 
 
-def _matching_prefixes(before: bytes, after: bytes, region: range, changes: list[Change]) -> list[int]:
+def _matching_prefixes(before: bytearray, after: bytearray, region: range, changes: list[Change]) -> list[int]:
     """There can be several, since zeroing may change nothing."""
-    state, found = bytearray(before[region.start:region.stop]), after[region.start:region.stop]
-    matches = [0] if state == found else []
+    state, found = before[region.start:region.stop], memoryview(after)[region.start:region.stop]
+    matches = [0] if state.startswith(found) else []
     for count, change in enumerate(changes, 1):
         start = change.offset - region.start
-        state[start:start + len(change.data)] = change.data
-        if state == found:
+        memoryview(state)[start:start + len(change.data)] = change.data
+        if state.startswith(found):
             matches.append(count)
     return matches
 
 
-def assert_whole_prefix(before: bytes, after: bytes, regions: list[range], changes: list[list[Change]],
+def assert_whole_prefix(before: bytearray, after: bytearray, regions: list[range], changes: list[list[Change]],
                         flushed: Counts) -> None:
     matches = [_matching_prefixes(before, after, region, own) for region, own in zip(regions, changes)]
     assert all(matches), f"a region equals no prefix of its requests: {matches}"
@@ -113,7 +113,7 @@ def run_kills(server: Server, rounds: int, seed: int = 0) -> None:
     A round writes about 6 MiB. The store must be small enough for the cleaner to be needed.
     """
     rng = random.Random(seed)
-    before = bytes(fill(server, seed))
+    before = fill(server, seed)
     # The boundaries lie inside blocks, which two connections then share.
     bounds = [0, *(len(before) * index // CONNECTIONS + 1000 for index in range(1, CONNECTIONS)), len(before)]
     regions = [range(start, stop) for start, stop in zip(bounds, bounds[1:])]

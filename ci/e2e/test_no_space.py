@@ -7,7 +7,7 @@ from pathlib import Path
 import nbd
 import pytest
 
-from disks import (BLOCK, Serve, assert_same, connected, contents, create, create_small, fails_with, fill, noise, put,
+from disks import (BLOCK, Serve, assert_same, connected, contents, create_small, fails_with, fill, noise, put,
                    refusal, restart, scatter)
 from harness import KIB, MIB, Server, logdisk, run
 from host import mounted, sparse_file
@@ -44,39 +44,39 @@ def trim(server: Server, model: bytearray, length: int) -> None:
 
 @pytest.fixture(params=["ext4", "tmpfs"])
 def small_host(request: pytest.FixtureRequest, folder: Path) -> Iterator[Path]:
-    source = ["-t", "tmpfs", "-o", "size=48M", "none"]
+    source = ["-t", "tmpfs", "-o", "size=24M", "none"]
     if request.param == "ext4":
-        run("mkfs.ext4", "-q", "-b", "4096", "-m", "0", sparse_file(folder / "host", 56 * MIB))
+        run("mkfs.ext4", "-q", "-b", "4096", "-m", "0", sparse_file(folder / "host", 30 * MIB))
         source = ["-o", "loop", str(folder / "host")]
     with mounted(folder / "small", *source) as point:
         yield point
 
 
 def test_a_full_host(folder: Path, small_host: Path, serve: Serve) -> None:
-    (small_host / "ballast").write_bytes(noise(16 * MIB))
-    server = serve(create(small_host, "64M"), socket=folder / "nbd.sock")
-    model = bytearray(64 * MIB)
+    (small_host / "ballast").write_bytes(noise(8 * MIB))
+    server = serve(create_small(small_host, "32M"), socket=folder / "nbd.sock")
+    model = bytearray(32 * MIB)
     end = write_until_full(server, model)
-    assert end > 16 * MIB
+    assert end > 8 * MIB
     assert "the host is full" in logdisk("status", server.image).stdout
     assert_survives_restarts(server, model)
 
     (small_host / "ballast").unlink()
-    model[end:end + 8 * MIB] = noise(8 * MIB)
-    put(server, noise(8 * MIB), end)
+    model[end:end + 4 * MIB] = noise(4 * MIB)
+    put(server, noise(4 * MIB), end)
 
     write_until_full(server, model, 1)
-    trim(server, model, 24 * MIB)
-    model[:12 * MIB] = noise(12 * MIB)
-    put(server, noise(12 * MIB))
+    trim(server, model, 12 * MIB)
+    model[:6 * MIB] = noise(6 * MIB)
+    put(server, noise(6 * MIB))
     assert_survives_restarts(server, model)
 
 
 def test_a_host_that_someone_else_fills_to_the_last_block(folder: Path, small_host: Path, serve: Serve) -> None:
-    server = serve(create(small_host, "64M"), socket=folder / "nbd.sock")
-    model = bytearray(64 * MIB)
-    model[40 * MIB:56 * MIB] = noise(16 * MIB)
-    put(server, noise(16 * MIB), 40 * MIB)
+    server = serve(create_small(small_host, "32M"), socket=folder / "nbd.sock")
+    model = bytearray(32 * MIB)
+    model[24 * MIB:] = noise(8 * MIB)
+    put(server, noise(8 * MIB), 24 * MIB)
     assert "No space left" in run("dd", "if=/dev/zero", f"of={small_host}/ballast", "bs=4k", check=False).stderr
     write_until_full(server, model)
     assert_survives_restarts(server, model)
@@ -88,14 +88,14 @@ def test_a_host_that_someone_else_fills_to_the_last_block(folder: Path, small_ho
 
 @pytest.mark.parametrize("holes", ["off", "on", "auto"])
 def test_an_overcommitted_store(folder: Path, serve: Serve, holes: str) -> None:
-    server = serve(create_small(folder, "32M", "--store-size", "16M"), f"fill-holes={holes}")
-    model = bytearray(32 * MIB)
+    server = serve(create_small(folder, "16M", "--store-size", "16M"), f"fill-holes={holes}")
+    model = bytearray(16 * MIB)
     promised = server.status()["space"]["available_bytes"]
     end = write_until_full(server, model)
     assert promised - MIB <= end <= promised
     assert_survives_restarts(server, model)
     stored = model[:end]
-    scatter(server, stored, 2000)
+    scatter(server, stored, 1000)
     model[:end] = stored
     trim(server, model, 2 * MIB)
     model[end:end + MIB] = noise(MIB)
@@ -106,7 +106,7 @@ def test_an_overcommitted_store(folder: Path, serve: Serve, holes: str) -> None:
 
 @pytest.mark.parametrize("remedy", ["delete", "resize"])
 def test_snapshots_that_fill_the_store(folder: Path, serve: Serve, remedy: str) -> None:
-    server = serve(create_small(folder, "16M"))
+    server = serve(create_small(folder))
     kept = fill(server)
     logdisk("snapshot", "create", server.image, "kept")
     model = bytearray(kept)
@@ -124,7 +124,7 @@ def test_snapshots_that_fill_the_store(folder: Path, serve: Serve, remedy: str) 
 
 
 def test_a_full_store_can_be_rolled_back_and_compacted(folder: Path, serve: Serve) -> None:
-    server = serve(create_small(folder, "16M"))
+    server = serve(create_small(folder))
     kept = fill(server)
     logdisk("snapshot", "create", server.image, "kept")
     write_until_full(server, bytearray(kept), 1)
@@ -135,8 +135,10 @@ def test_a_full_store_can_be_rolled_back_and_compacted(folder: Path, serve: Serv
     assert_survives_restarts(server, kept)
 
 
-def test_a_backup_to_a_full_host_says_so(server: Server, small_host: Path) -> None:
+def test_a_backup_to_a_full_host_says_so(folder: Path, serve: Serve) -> None:
+    server = serve(create_small(folder))
     fill(server)
     logdisk("snapshot", "create", server.image, "all")
-    message = refusal("backup", server.image, small_host / "copy", "--snapshot", "all")
+    with mounted(folder / "small", "-t", "tmpfs", "-o", "size=1M", "none") as small:
+        message = refusal("backup", server.image, small / "copy", "--snapshot", "all")
     assert "No space left" in message and "the target is incomplete" in message

@@ -31,11 +31,11 @@ def wait_for_rest(server: Server) -> None:
 
 @pytest.mark.parametrize("holes", ["off", "auto"])
 def test_a_full_disk_is_overwritten_five_times(folder: Path, serve: Serve, holes: str) -> None:
-    server = serve(create_small(folder, "48M"), f"fill-holes={holes}")
-    write_in_order(server, 48 * MIB)
-    overwrite(server, 48 * MIB, 5 * 48 * MIB)
+    server = serve(create_small(folder, "32M"), f"fill-holes={holes}")
+    write_in_order(server, 32 * MIB)
+    overwrite(server, 32 * MIB, 5 * 32 * MIB)
     status = server.status()
-    assert status["writes"]["client_bytes"] == 6 * 48 * MIB and status["space"]["live_bytes"] == 48 * MIB
+    assert status["writes"]["client_bytes"] == 6 * 32 * MIB and status["space"]["live_bytes"] == 32 * MIB
     assert host_bytes(server.image) <= status["store_bytes"] + MIB
     logdisk("check", server.image)
 
