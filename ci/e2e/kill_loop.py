@@ -82,9 +82,9 @@ class Load:
         return handle.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(data)), offset, flags=flags), covered
 
 
-def _matching_prefixes(before: bytearray, after: bytearray, region: range, changes: list[Change]) -> list[int]:
+def _matching_prefixes(before: bytes, after: bytes, region: range, changes: list[Change]) -> list[int]:
     """There can be several, since zeroing may change nothing."""
-    state, found = before[region.start:region.stop], memoryview(after)[region.start:region.stop]
+    state, found = bytearray(memoryview(before)[region.start:region.stop]), memoryview(after)[region.start:region.stop]
     matches = [0] if state.startswith(found) else []
     for count, change in enumerate(changes, 1):
         start = change.offset - region.start
@@ -94,7 +94,7 @@ def _matching_prefixes(before: bytearray, after: bytearray, region: range, chang
     return matches
 
 
-def assert_whole_prefix(before: bytearray, after: bytearray, regions: list[range], changes: list[list[Change]],
+def assert_whole_prefix(before: bytes, after: bytes, regions: list[range], changes: list[list[Change]],
                         flushed: Counts) -> None:
     matches = [_matching_prefixes(before, after, region, own) for region, own in zip(regions, changes)]
     assert all(matches), f"a region equals no prefix of its requests: {matches}"

@@ -26,4 +26,4 @@ def test_two_hundred_kills(folder: Path, serve: Serve, rounds: int, parameters: 
 def test_the_judge_rejects_torn_lost_and_reordered_writes(after: bytes, flushed: list[int], complaint: str) -> None:
     changes = [[Change(0, b"aa", [0, 0])], [Change(2, b"bb", [1, 0])]]
     with pytest.raises(AssertionError, match=complaint):
-        assert_whole_prefix(bytearray(b"...."), bytearray(after), [range(0, 2), range(2, 4)], changes, flushed)
+        assert_whole_prefix(b"....", after, [range(0, 2), range(2, 4)], changes, flushed)
