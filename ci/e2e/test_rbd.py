@@ -84,7 +84,8 @@ def serve_refusal(image: Path | str, folder: Path, *args: str) -> str:
 def at_once(*actions: Callable[[], str]) -> list[str]:
     """For refusals, which mostly wait."""
     with ThreadPoolExecutor() as pool:
-        return list(pool.map(lambda action: action(), actions))
+        futures = [pool.submit(action) for action in actions]
+    return [future.result() for future in futures]
 
 
 def test_store_contract() -> None:
@@ -116,7 +117,7 @@ def test_flushes_survive_a_cache_that_the_image_turns_on(name: str, start: Start
 
 def test_takeover_from_a_paused_server(name: str, image: Path, start: Start) -> None:
     old = start()
-    before = bytes(fill(old))
+    before = fill(old)
     [lock] = locks(name)
     load = Load(old, REGIONS, random.Random(SEED_WITH_FLUSHES))
     load.run(400)
@@ -159,7 +160,7 @@ def refusal_by_silent_monitors(image: Path) -> str:
 
 def test_an_outage_delays_a_server_and_fails_a_newcomer(cluster: Path, folder: Path, image: Path, start: Start) -> None:
     server = start()
-    before = bytes(fill(server))
+    before = fill(server)
     load = Load(server, REGIONS, random.Random(SEED_WITH_FLUSHES))
     enough = threading.Event()
 
