@@ -9,7 +9,7 @@ namespace logdisk {
 namespace {
 
 // Free space is space that garbage cannot collect in, so little is kept.
-constexpr uint64_t kMarginBytes = 12 * kMiB;
+constexpr uint64_t kMarginBytes = 8 * kMiB;
 constexpr uint64_t kHoleSupplyBlocks = 2048;
 // Free segments that keep their host space. Syncing blocks that were written before is much faster.
 constexpr uint64_t kPoolBytes = 16 * kMiB;

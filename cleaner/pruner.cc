@@ -33,8 +33,7 @@ bool Pruner::step(Lock& lock) {
     next_ = {};
   }
   if (needed) engine_.commit({&entry, 1});
-  tables.pages.trim();
-  engine_.interleave(lock);
+  engine_.yield(lock);
   return true;
 }
 

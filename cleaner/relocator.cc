@@ -86,8 +86,8 @@ void Relocator::lay_out(std::span<const Copy> copies, Plan& plan) {
       *label = {.position = position, .run = engine_.log.run(), .disk_blocks = geometry.disk_blocks};
     }
     ++label->inline_blocks;
-    // Past versions are left out, so that repair cannot take them for the present.
-    if (version.death == kLive) {
+    // Only what is live at this instant, so that repair cannot take an older version for the present one.
+    if (engine_.tables.map.get(version.lba).place() == version.place) {
       label->entries[label->entry_count++] = {
           .kind = EntryKind::kWrite, .word = version.checksum, .lba = version.lba, .operand = cursor.value};
     }

@@ -110,6 +110,20 @@ TEST(Disk, NothingIsAcknowledgedAfterTheLastFlush) {
   EXPECT_EQ(error_of([&] { connection.write(0, data, false); }), ESHUTDOWN);
 }
 
+TEST(Disk, AnIncrementalBackupNeedsItsExactBase) {
+  const auto disk = start_disk(small_geometry(), {});
+  Service service(*disk);
+  service.call({{"command", "create"}, {"name", "a"}}, ignore_progress);
+  const std::string time = service.call({{"command", "list"}}, ignore_progress).result["snapshots"][0]["time"];
+  const auto backup_since = [&](const std::string& since) {
+    return error_of([&] {
+      service.call({{"command", "backup"}, {"snapshot", "a"}, {"since", since}}, ignore_progress);
+    });
+  };
+  EXPECT_EQ(backup_since('@' + time), 0);
+  EXPECT_EQ(backup_since("@2999-01-01T00:00Z"), ENOENT);
+}
+
 TEST(Disk, MalformedRequestsAreRefused) {
   const auto disk = start_disk(small_geometry(), {});
   Service service(*disk);

@@ -7,7 +7,7 @@ namespace {
 
 // A point goes if that leaves a gap of no more than this fraction of its age.
 constexpr int kAgePerGap = 16;
-constexpr size_t kMaxDropsAtOnce = 64;
+constexpr size_t kMaxDropsAtOnce = 1024;
 constexpr Duration kExpiryCheck = std::chrono::minutes(1);
 
 }  // namespace
@@ -21,10 +21,13 @@ History::History(Engine& engine, Snapshots& snapshots, const Settings& settings)
 
 bool History::step(Lock& lock) {
   if (engine_.tables.totals.restoring) return false;
-  // What the last drop frees is known only once it has been pruned.
-  if (engine_.tables.totals.unpruned == 0 && crowded() && forget(lock, oldest(false))) return true;
   const Duration now = engine_.clock.elapsed();
-  if (span_ && (!last_thinning_ || now - *last_thinning_ >= interval_)) {
+  if (engine_.tables.totals.unpruned != 0) {
+    // What a drop frees is known only once it has been pruned, and another would make the sweep start over.
+    last_thinning_ = now;
+  } else if (crowded() && forget(lock, oldest(false))) {
+    return true;
+  } else if (span_ && (!last_thinning_ || now - *last_thinning_ >= interval_)) {
     if (forget(lock, outdated())) return true;
     last_thinning_ = now;
   }

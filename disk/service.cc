@@ -65,8 +65,7 @@ Json Service::change(const std::string& command, const Json& request, const Prog
     volume_.compact(progress);
   } else if (command == "resize") {
     const SizeRequest sizes{optional_number(request, "size_bytes"), optional_number(request, "store_bytes")};
-    disk_.activate();
-    volume_.checkpointer.grow(sizes);
+    volume_.grow(sizes);
   } else if (command == "create") {
     Lock lock = locked();
     volume_.snapshots.create(lock, request.at("name"), optional_text(request, "at"));
@@ -133,6 +132,14 @@ Json Service::open_backup(const Json& request) {
   source_ = open(request.at("snapshot"));
   const std::optional<std::string> since = optional_text(request, "since");
   since_ = since ? open(*since) : nullptr;
+  if (since && since->starts_with('@')) {
+    // The point before that time would not be what the target holds.
+    const Lock lock(volume_.engine.mutex);
+    if (volume_.snapshots.find(*since).time != parse_time(since->substr(1), volume_.engine.clock.wall())) {
+      throw Error(ENOENT, "no recovery point has exactly the time {}; give a snapshot's name, or make a full backup",
+                  *since);
+    }
+  }
   return {{"size_bytes", source_->size()}, {"since_bytes", since_ ? since_->size() : 0}};
 }
 

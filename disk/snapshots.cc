@@ -84,6 +84,7 @@ void Snapshots::remove(Lock& lock, const std::string& name) {
 
 void Snapshots::rollback(Lock& lock, const std::string& name, bool keep_present, const Progress& progress) {
   reader_left_.wait_for(lock, kDisconnectGrace, [&] { return readers_.empty(); });
+  require_room_for_rollback(lock, find(name).epoch);
   admit(lock);
   Entry entry{.kind = EntryKind::kRollback, .word = find(name).epoch.value};
   if (!readers_.empty()) {
@@ -95,23 +96,43 @@ void Snapshots::rollback(Lock& lock, const std::string& name, bool keep_present,
   finish_rollback(lock, progress);
 }
 
+// Each block that it replaces may become a version. Usually the room kept for trimming covers them all.
+void Snapshots::require_room_for_rollback(Lock& lock, Epoch target) {
+  Tables& tables = engine_.tables;
+  if (engine_.has_room_for_versions(tables.totals.live_blocks)) return;
+  uint64_t replaced = 0;
+  const Lba end{engine_.geometry.disk_blocks};
+  for (Lba lba; (lba = tables.map.skip_unmapped(lba, end)) < end; engine_.yield(lock)) {
+    for (const Lba stop = std::min(end, lba + kMappingsPerPage); lba < stop; ++lba) {
+      const Pba place = tables.map.get(lba).place();
+      replaced += place && place != tables.resolve(target, lba).place() ? 1 : 0;
+    }
+  }
+  if (!engine_.has_room_for_versions(replaced)) {
+    throw Error(
+        ENOSPC,
+        "the store is too full to record the rollback; delete a snapshot, or use `logdisk resize --store-size`");
+  }
+}
+
 void Snapshots::finish_rollback(Lock& lock, const Progress& progress) {
   Tables& tables = engine_.tables;
   const Epoch target = tables.totals.restoring;
   if (!target) return;
+  const uint64_t step = std::min(kMappingsPerPage, engine_.geometry.longest_write_blocks());
   // Two threads may do this at once. Each step is harmless twice, and whoever ends first ends it for both.
   for (Lba lba; tables.totals.restoring == target;) {
-    if (!engine_.admit(lock, {.new_versions = kMappingsPerPage})) continue;
+    if (!engine_.admit(lock, {.new_versions = step, .refusable = false})) continue;
     const Lba end{engine_.geometry.disk_blocks};
     lba = tables.skip_unmapped(target, lba, end);
-    const uint64_t count = std::min(kMappingsPerPage, end - lba);
+    const uint64_t count = std::min(step, end - lba);
     Entry entry =
         count > 0 ? Entry{.kind = EntryKind::kRestore, .lba = lba, .operand = count} : Entry{EntryKind::kRollback};
     bool differs = count == 0;
     for (; lba < entry.lba + count; ++lba)
       differs |= tables.resolve(target, lba).place() != tables.map.get(lba).place();
     if (differs) engine_.commit({&entry, 1});
-    tables.pages.trim();
+    engine_.yield(lock);
     const Unlocked unlocked(lock);
     progress(byte_offset(lba), byte_offset(end));
   }
@@ -131,9 +152,7 @@ std::map<Epoch, uint64_t> Snapshots::exclusive_blocks(Lock& lock) {
     }
     holders.erase(tables.map.get(next->lba).place());
     for (const auto& [place, holder] : holders) blocks[holder.second] += holder.first == 1 ? 1 : 0;
-    if (++visited % kMappingsPerPage != 0) continue;
-    tables.pages.trim();
-    engine_.interleave(lock);
+    if (++visited % 16 == 0) engine_.yield(lock);
   }
   return blocks;
 }
@@ -162,8 +181,7 @@ uint64_t Snapshots::changes(Lock& lock, Epoch view, Epoch since, uint64_t offset
       }
       found.back().bytes += kBlockBytes;
     }
-    tables.pages.trim();
-    engine_.interleave(lock);
+    engine_.yield(lock);
   }
   return byte_offset(lba);
 }

@@ -43,6 +43,7 @@ class Snapshots {
 
  private:
   void admit(Lock& lock);
+  void require_room_for_rollback(Lock& lock, Epoch target);
 
   Engine& engine_;
   const Catalog& catalog_;

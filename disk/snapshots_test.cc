@@ -61,7 +61,7 @@ TEST(Snapshots, DeletingOneFreesWhatWasListedAlsoAfterARollback) {
 }
 
 TEST(Snapshots, AThousandSurviveCleaningAndGiveAllTheirSpaceBack) {
-  Rig rig(small_geometry(40 * kMiB), {.cache_bytes = kMiB});
+  Rig rig(small_geometry(44 * kMiB), {.cache_bytes = kMiB});
   fill(rig, 1);
   std::vector<Epoch> points;
   for (uint32_t tag = 2; tag < 1002; ++tag) {
@@ -92,6 +92,35 @@ TEST(Snapshots, AStoreThatTheyFillCanStillBeTrimmedAndRolledBack) {
   rig.delete_snapshot("full");
   fill(rig, 3);
   EXPECT_TRUE(rig.check().clean());
+}
+
+TEST(Snapshots, AFullStoreCanBeTrimmedWhereEveryBlockHasManyVersions) {
+  Rig rig(plan_geometry({16 * kMiB, 96 * kMiB, kMinSegmentBytes}));
+  fill(rig, 1);
+  for (uint32_t tag = 2; error_of([&] { rig.snapshot(std::to_string(tag)), rig.write(0, tag, 256); }) == 0; ++tag)
+    continue;
+  EXPECT_EQ(error_of([&] { fill(rig, 1); }), ENOSPC);
+  rig.snapshot("last");
+  zero(rig.engine(), 0, 16 * kMiB);
+  EXPECT_EQ(rig.tables().totals.live_blocks, 0U);
+}
+
+TEST(Snapshots, RollbacksThatWouldOverfillTheStoreAreRefusedBeforeTheyBegin) {
+  Rig rig(small_geometry(16 * kMiB));
+  fill(rig, 1);
+  rig.snapshot("full");
+  zero(rig.engine(), 0, 16 * kMiB);
+  rig.snapshot("empty");
+  int code = 0;
+  for (int round = 0; round < 400 && code == 0; ++round) {
+    code = error_of([&] { rig.rollback(round % 2 == 0 ? "full" : "empty"); });
+    rig.snapshot(std::to_string(round));
+  }
+  EXPECT_EQ(code, ENOSPC);
+  EXPECT_FALSE(rig.tables().totals.restoring);
+  rig.volume().grow({.store_bytes = 64 * kMiB});
+  rig.rollback("empty");
+  EXPECT_EQ(rig.read(0), 0U);
 }
 
 TEST(History, ThinsWithAgeAndExpires) {

@@ -27,11 +27,21 @@ Volume::Volume(Store& store, Clock& clock, const Header& header, const Settings&
       history(engine, snapshots, settings) {}
 
 void Volume::activate() {
+  allow_writing();
+  Lock lock(engine.mutex);
+  snapshots.finish_rollback(lock, ignore_progress);
+}
+
+void Volume::grow(const SizeRequest& request) {
+  allow_writing();
+  checkpointer.grow(request);
+}
+
+void Volume::allow_writing() {
   if (!engine.store.writable()) throw Error(EROFS, "the image is open read-only; check its permissions");
   if (!active_) checkpointer.mend();
-  Lock lock(engine.mutex);
+  const Lock lock(engine.mutex);
   if (!active_.exchange(true)) engine.tables.segments.provision_in_use(engine.store);
-  snapshots.finish_rollback(lock, ignore_progress);
 }
 
 bool Volume::maintain(Mood mood) {
@@ -77,7 +87,7 @@ void Volume::make_room(Lock& lock, const Demand& demand) {
   }
   if (shortage == Shortage::kSegments && free_segments(lock, demand)) return;
   // Unpinning logs entries of its own, which must not come back here for the same remedy.
-  if (demand.log_blocks == 0 || !unpin(lock)) throw no_space();
+  if (demand.log_blocks + demand.new_versions == 0 || !unpin(lock)) throw no_space();
 }
 
 // The writer does the cleaner's work itself if nobody else is. Returns false if that leads nowhere.
@@ -93,7 +103,7 @@ bool Volume::free_segments(Lock& lock, const Demand& demand) {
     const uint64_t free = segments.available_count() + segments.dying_count();
     const bool others_advanced = std::exchange(clock, engine.tables.totals.clock) != clock;
     futile = free > most_free || others_advanced ? 0 : futile + 1;
-    most_free = std::max(most_free, free);
+    most_free = others_advanced ? free : std::max(most_free, free);
     if (cleaner.await_step(lock)) continue;
 
     const bool freed = cleaner.free_some(lock, futile >= kPatientSteps);
@@ -123,6 +133,7 @@ Error Volume::no_space() const {
   if (engine.tables.segments.host_full())
     return {ENOSPC, "the host has no room for the image to grow; free some space there"};
   const uint64_t pinned = excess(engine.tables.segments.used_blocks(), engine.tables.totals.live_blocks);
+  if (pinned == 0) return {ENOSPC, "the store is full; trim the disk, or use `logdisk resize --store-size`"};
   return {ENOSPC,
           "the store is full, and snapshots hold {} of it; trim the disk, delete a snapshot or use `logdisk resize`",
           format_size(pinned * kBlockBytes)};

@@ -18,6 +18,8 @@ class Volume : public Background {
 
   // Must come before the first change. It mends the header and ends an interrupted rollback.
   void activate();
+  // Needs no free space, and so does not wait for a rollback that is short of it.
+  void grow(const SizeRequest& request);
   [[nodiscard]] bool active() const { return active_; }
 
   // One short piece of background work. Returns false if there was none.
@@ -37,6 +39,7 @@ class Volume : public Background {
   History history;
 
  private:
+  void allow_writing();
   bool free_segments(Lock& lock, const Demand& demand);
   bool unpin(Lock& lock);
   bool checkpoint_if(Lock& lock, const std::function<bool()>& wanted);

@@ -33,9 +33,9 @@ struct Operation {
 
 int write_flags(BatchIo::Kind kind) { return kind == BatchIo::Kind::kDurableWrite ? RWF_DSYNC : 0; }
 
-Error transfer_error(int code, BatchIo::Kind kind, const Operation& operation) {
-  return system_error(code, fmt::format("cannot {} the store at byte {}",
-                                        kind == BatchIo::Kind::kRead ? "read" : "write", operation.offset));
+Error transfer_error(int code, BatchIo::Kind kind, uint64_t offset) {
+  return system_error(
+      code, fmt::format("cannot {} the store at byte {}", kind == BatchIo::Kind::kRead ? "read" : "write", offset));
 }
 
 void finish_plainly(int descriptor, BatchIo::Kind kind, Operation& operation) {
@@ -46,7 +46,7 @@ void finish_plainly(int descriptor, BatchIo::Kind kind, Operation& operation) {
                              ? preadv(descriptor, operation.memory.data(), count, offset)
                              : pwritev2(descriptor, operation.memory.data(), count, offset, write_flags(kind));
     if (done < 0 && errno == EINTR) continue;
-    if (done <= 0) throw transfer_error(done == 0 ? EIO : errno, kind, operation);
+    if (done <= 0) throw transfer_error(done == 0 ? EIO : errno, kind, operation.offset);
     operation.advance(done);
   }
 }
@@ -77,7 +77,7 @@ class BatchIo::Ring {
       pending -= enter(queued < operations.size() ? (pending + 1) / 2 : pending);
       pending -= reap(kind);
     }
-    if (const int code = std::exchange(failure_, 0)) throw transfer_error(code, kind, *failed_);
+    if (const int code = std::exchange(failure_, 0)) throw transfer_error(code, kind, failed_offset_);
   }
 
  private:
@@ -116,7 +116,7 @@ class BatchIo::Ring {
       } else if (kind != Kind::kRead && code != EINTR && code != EAGAIN && code != ECANCELED) {
         // Trying a failed write again could hide a failed sync.
         failure_ = code;
-        failed_ = operation;
+        failed_offset_ = operation->offset;
       }
     }
     return count;
@@ -126,7 +126,7 @@ class BatchIo::Ring {
   int refusal_;
   bool open_;
   int failure_ = 0;
-  Operation* failed_ = nullptr;
+  uint64_t failed_offset_ = 0;
 };
 
 BatchIo::BatchIo() { give_back(borrow()); }

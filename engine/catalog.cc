@@ -8,7 +8,7 @@
 namespace logdisk {
 namespace {
 
-constexpr uint64_t kItemsPerPage = kPerPage<PointItem>;
+constexpr uint64_t kPointsPerPage = kPerPage<PointItem>;
 // The year 9999, so that arithmetic on times cannot overflow.
 constexpr WallTime kLatestTime{std::chrono::milliseconds(253'402'300'799'000)};
 
@@ -17,7 +17,7 @@ constexpr WallTime kLatestTime{std::chrono::milliseconds(253'402'300'799'000)};
 void Catalog::load(PageTree& pages, uint32_t count) {
   for (uint32_t i = 0; i < count; ++i) {
     const PointItem& item =
-        pages.read(page_of(Table::kPoints, i / kItemsPerPage)).as<PageOf<PointItem>>()[i % kItemsPerPage];
+        pages.read(page_of(Table::kPoints, i / kPointsPerPage)).as<PageOf<PointItem>>()[i % kPointsPerPage];
     add({item.epoch, WallTime(std::chrono::milliseconds(item.unix_milliseconds)), item.disk_blocks,
          std::string(item.name.data(), strnlen(item.name.data(), kMaxNameBytes))});
   }
@@ -28,7 +28,8 @@ void Catalog::save(PageTree& pages) {
   if (!std::exchange(changed_, false)) return;
   for (size_t i = 0; i < points_.size(); ++i) {
     const Point& point = points_[i];
-    PointItem& item = pages.edit(page_of(Table::kPoints, i / kItemsPerPage)).as<PageOf<PointItem>>()[i % kItemsPerPage];
+    PointItem& item =
+        pages.edit(page_of(Table::kPoints, i / kPointsPerPage)).as<PageOf<PointItem>>()[i % kPointsPerPage];
     item = {point.epoch, 0, point.time.time_since_epoch().count(), point.disk_blocks, {}};
     std::ranges::copy(point.name, item.name.begin());
   }

@@ -40,7 +40,7 @@ class CheckpointSchedule {
   static constexpr uint64_t kMaxDirty = 96 * kMiB / kBlockBytes;
   // These keep checkpoints a small part of what is written.
   static constexpr uint64_t kBlocksPerPage = 32;
-  static constexpr uint64_t kMinBlocks = 256 * kMiB / kBlockBytes;
+  static constexpr uint64_t kMinBlocks = 512 * kMiB / kBlockBytes;
   static constexpr uint64_t kMinDirty = 32;
 
   // Under half the cache, since a page that is edited while a checkpoint writes it is copied.

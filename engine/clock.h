@@ -2,6 +2,7 @@
 #pragma once
 
 #include <chrono>
+#include <thread>
 
 namespace logdisk {
 
@@ -13,6 +14,7 @@ class Clock {
   virtual ~Clock() = default;
   // Never steps back. Its origin means nothing.
   virtual Duration elapsed() { return std::chrono::steady_clock::now().time_since_epoch(); }
+  virtual void sleep(Duration time) { std::this_thread::sleep_for(time); }
   // May step either way.
   virtual WallTime wall() { return std::chrono::floor<std::chrono::milliseconds>(std::chrono::system_clock::now()); }
 };

@@ -7,10 +7,12 @@ namespace {
 
 // Host space is taken in runs of this size, since each allocation waits for the writes in flight.
 constexpr uint64_t kProvisionBytes = 16 * kMiB;
-// New pages that one request and a checkpoint can add, apart from past versions.
-constexpr uint64_t kPageMargin = 24;
+constexpr Duration kLongestHold = std::chrono::microseconds(500);
+constexpr Duration kYieldTime = std::chrono::microseconds(50);
 // A version takes 32 bytes in a page that may be half empty and has two places.
 constexpr uint64_t kVersionsPerStoreBlock = 30;
+// New pages that one request and a checkpoint can add, apart from past versions.
+constexpr uint64_t kPageMargin = 24;
 
 }  // namespace
 
@@ -72,14 +74,14 @@ void Engine::flush() {
 
 Shortage Engine::shortage(const Demand& demand) {
   if (demand.new_blocks > 0 && demand.new_blocks > spare_blocks()) return Shortage::kCapacity;
+  if (demand.refusable && demand.new_versions > 0 && !tables.catalog.points().empty() && !has_room_for_versions(0))
+    return Shortage::kCapacity;
   if (schedule.overdue()) return Shortage::kCheckpoint;
-  // Each new version can split a page, though no page twice until it has filled up again.
-  const uint64_t splits =
-      std::min<uint64_t>(demand.new_versions, tables.versions.head().last_page) + demand.new_versions / 32;
+
   uint64_t needed = demand.segments(geometry);
   // Small writes must not starve a large one that waits.
   if (demand.log_blocks > 0 && !awaited_segments_.empty()) needed = std::max(needed, *awaited_segments_.rbegin());
-  return provision(needed, splits) >= needed ? Shortage::kNone : Shortage::kSegments;
+  return provision(needed, most_splits(demand.new_versions)) >= needed ? Shortage::kNone : Shortage::kSegments;
 }
 
 uint64_t Engine::provision(uint64_t count, uint64_t new_pages) {
@@ -92,9 +94,22 @@ uint64_t Engine::provision(uint64_t count, uint64_t new_pages) {
 }
 
 uint64_t Engine::capacity_blocks(bool with_points) const {
-  const uint64_t blocks = geometry.capacity_blocks(tables.segments.table_count() + segments_owed(0));
+  const uint64_t blocks = geometry.capacity_blocks(tables.segments.table_count() +
+                                                   segments_owed(most_splits(geometry.longest_write_blocks())));
   // Trimming must always work, and under a point it turns live blocks into versions.
   return excess(blocks, with_points ? tables.totals.live_blocks / kVersionsPerStoreBlock : 0);
+}
+
+// They may use the room that was kept for them, and that for a long write, but never the cleaner's.
+bool Engine::has_room_for_versions(uint64_t count) const {
+  return tables.segments.used_blocks() + count / kVersionsPerStoreBlock <=
+         capacity_blocks(false) + geometry.segments_for(geometry.longest_write_blocks()) * geometry.usable_blocks();
+}
+
+// Each new version can split a page, though no page twice until it has filled up again.
+uint64_t Engine::most_splits(uint64_t new_versions) const {
+  if (tables.catalog.points().empty()) return 0;
+  return std::min<uint64_t>(new_versions, tables.versions.head().last_page) + new_versions / 32;
 }
 
 uint64_t Engine::segments_owed(uint64_t new_pages) const {
@@ -111,6 +126,18 @@ void Engine::change_store(Lock& lock, const std::function<void()>& change) {
     log.fail(cause);
   }
   log.throw_if_failed();
+}
+
+void Engine::yield(Lock& lock) {
+  tables.pages.trim();
+  if (clock.elapsed() - yielded_ >= kLongestHold) {
+    {
+      const Unlocked unlocked(lock);
+      clock.sleep(kYieldTime);
+    }
+    yielded_ = clock.elapsed();
+  }
+  interleave(lock);
 }
 
 void Engine::interleave(Lock& lock) {

@@ -16,6 +16,7 @@ struct Demand {
   uint64_t log_blocks = 0;    // Data blocks to append.
   uint64_t new_blocks = 0;    // By how much it raises the blocks that must be kept.
   uint64_t new_versions = 0;  // The most past versions it can add.
+  bool refusable = true;      // False for a step of something whose room was checked as a whole.
 
   // The free segments it needs. Trims and other requests without data may use half of the reserve,
   // since they must work on a full store.
@@ -72,11 +73,14 @@ struct Engine {
   [[nodiscard]] uint64_t capacity_blocks(bool with_points) const;
   [[nodiscard]] uint64_t capacity_blocks() const { return capacity_blocks(!tables.catalog.points().empty()); }
   [[nodiscard]] uint64_t spare_blocks() const { return excess(capacity_blocks(), tables.segments.used_blocks()); }
+  [[nodiscard]] bool has_room_for_versions(uint64_t count) const;
   [[nodiscard]] bool checkpoint_due() const { return schedule.due(spare_blocks()); }
 
   // Runs a change to the store with the lock released. If it fails, the failure sticks.
   void change_store(Lock& lock, const std::function<void()>& change);
   void interleave(Lock& lock);
+  // For long loops that do no I/O. Merely unlocking would let them take the lock back before any waiter woke.
+  void yield(Lock& lock);
 
   std::mutex mutex;
   Store& store;
@@ -99,8 +103,10 @@ struct Engine {
   uint64_t wanted_holes = 0;
 
  private:
+  Duration yielded_{};
   std::multiset<uint64_t> awaited_segments_;  // What each waiting write needs.
 
+  [[nodiscard]] uint64_t most_splits(uint64_t new_versions) const;
   [[nodiscard]] uint64_t segments_owed(uint64_t new_pages) const;
 };
 

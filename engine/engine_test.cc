@@ -6,9 +6,9 @@
 namespace logdisk {
 namespace {
 
-class Model : public testing::TestWithParam<FillHoles> {};
+class ByteArray : public testing::TestWithParam<FillHoles> {};
 
-TEST_P(Model, RandomRequestsMatchAByteArrayThroughCleaningAndRestarts) {
+TEST_P(ByteArray, RandomRequestsMatchAByteArrayThroughCleaningAndRestarts) {
   Rig rig(small_geometry(6 * kMiB), {.cache_bytes = 16 * kBlockBytes, .fill_holes = GetParam()});
   Random random(7);
   std::vector<std::byte> model(6 * kMiB);
@@ -43,7 +43,7 @@ TEST_P(Model, RandomRequestsMatchAByteArrayThroughCleaningAndRestarts) {
   EXPECT_TRUE(rig.check().clean());
 }
 
-INSTANTIATE_TEST_SUITE_P(Engine, Model, testing::Values(FillHoles::kOff, FillHoles::kOn));
+INSTANTIATE_TEST_SUITE_P(Engine, ByteArray, testing::Values(FillHoles::kOff, FillHoles::kOn));
 
 TEST(Engine, AFullDiskCanBeOverwrittenFiveTimesWithoutBackgroundHelp) {
   Rig rig(small_geometry(16 * kMiB));

@@ -8,7 +8,7 @@ namespace logdisk {
 namespace {
 
 using State = Segment::State;
-constexpr uint64_t kItemsPerPage = kPerPage<SegmentItem>;
+constexpr uint64_t kSegmentsPerPage = kPerPage<SegmentItem>;
 
 SegmentItem::Kind kind_of(State state) {
   if (state == State::kTables) return SegmentItem::Kind::kTables;
@@ -24,14 +24,14 @@ Error miscounted(SegmentId segment) {
 Segments::Segments(const Geometry& geometry)
     : geometry_(geometry),
       table_(geometry.first_segment().value),
-      changed_pages_(kMaxSegments / kItemsPerPage),
+      changed_pages_(kMaxSegments / kSegmentsPerPage),
       victims_(geometry.segment_blocks) {}
 
 void Segments::load(PageTree& pages, uint32_t touched) {
   for (SegmentId id = geometry_.first_segment(); id.value < touched; ++id) {
-    if (id.value % kItemsPerPage == 0) pages.trim();
-    const SegmentItem item = pages.read(page_of(Table::kSegments, id.value / kItemsPerPage))
-                                 .as<PageOf<SegmentItem>>()[id.value % kItemsPerPage];
+    if (id.value % kSegmentsPerPage == 0) pages.trim();
+    const SegmentItem item = pages.read(page_of(Table::kSegments, id.value / kSegmentsPerPage))
+                                 .as<PageOf<SegmentItem>>()[id.value % kSegmentsPerPage];
     const bool data = item.kind == SegmentItem::Kind::kData;
     const bool tables = item.kind == SegmentItem::Kind::kTables;
     if (item.used_blocks > (data ? geometry_.segment_blocks : 0)) throw miscounted(id);
@@ -74,11 +74,11 @@ void Segments::settle(std::span<const SegmentId> still_open, Sequence checkpoint
 }
 
 void Segments::save(PageTree& pages) {
-  for (uint64_t page = 0; page * kItemsPerPage < table_.size(); ++page) {
+  for (uint64_t page = 0; page * kSegmentsPerPage < table_.size(); ++page) {
     if (!changed_pages_[page]) continue;
     auto& items = pages.edit(page_of(Table::kSegments, page)).as<PageOf<SegmentItem>>();
-    for (uint64_t i = 0; i < kItemsPerPage; ++i) {
-      const Segment segment = (*this)[SegmentId{} + (page * kItemsPerPage + i)];
+    for (uint64_t i = 0; i < kSegmentsPerPage; ++i) {
+      const Segment segment = (*this)[SegmentId{} + (page * kSegmentsPerPage + i)];
       items[i] = {segment.used, kind_of(segment.state), segment.generation, 0, segment.stamp};
     }
     changed_pages_[page] = false;
@@ -216,7 +216,7 @@ void Segments::close_bare(SegmentId segment) {
 
 Segment& Segments::edit(SegmentId segment) {
   if (segment.value >= table_.size()) table_.resize(segment.value + 1);
-  changed_pages_[segment.value / kItemsPerPage] = true;
+  changed_pages_[segment.value / kSegmentsPerPage] = true;
   return table_[segment.value];
 }
 

@@ -33,7 +33,7 @@ class Tables {
   std::optional<Version> occupant(Pba place);
   // Whether replacing a live block frees it.
   [[nodiscard]] bool dies_if_replaced(const Mapping& mapping) const {
-    return mapping.place() > kLostPlace && !mapping.shared && !catalog.pins(mapping.birth);
+    return mapping.place() > kLostPlace && (!mapping.shared || versions.empty()) && !catalog.pins(mapping.birth);
   }
   [[nodiscard]] bool is_shown(const Version& version) const {
     return !catalog.showing(version.birth, version.death).empty();

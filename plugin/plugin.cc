@@ -1,5 +1,4 @@
 // The nbdkit callbacks. They translate and delegate, and let no exception reach nbdkit.
-#define NBDKIT_API_VERSION 2
 #include <nbdkit-plugin.h>
 
 #include <cstdio>

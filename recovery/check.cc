@@ -181,10 +181,9 @@ class Checker {
   }
 
   void pause() {
-    tables_.pages.trim();
+    engine_.yield(lock_);
     const uint64_t total = std::max(report_.blocks_verified, tables_.segments.used_blocks());
     const Unlocked unlocked(lock_);
-    engine_.background.interleave();
     progress_(report_.blocks_verified * kBlockBytes, total * kBlockBytes);
   }
 

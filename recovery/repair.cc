@@ -3,9 +3,9 @@
 #include <algorithm>
 
 #include "engine/error.h"
-#include "engine/survey.h"
 #include "recovery/check.h"
 #include "recovery/create.h"
+#include "recovery/recount.h"
 #include "recovery/roll_forward.h"
 #include "recovery/summary_scan.h"
 
@@ -117,9 +117,21 @@ class Rebuild {
       if (!is_summary(block, found.label ? kLabelMagic : kRecordMagic, found.place, header_)) {
         throw Error(EIO, "the store reads differently each time; copy the image to a sound device and repair the copy");
       }
-      for (const Entry& entry : block.as<Summary>().used_entries()) {
-        attempt([&] { apply_entry(entry, found.label, after_gap, found.sequence >= unbroken); });
-      }
+      apply_summary(found, block.as<Summary>(), after_gap, found.sequence >= unbroken);
+    }
+  }
+
+  // Like recovery, it drops a request that a crash cut short. One whose end was merely cleaned away is kept.
+  void apply_summary(const FoundSummary& found, const Summary& summary, bool after_gap, bool vouches) {
+    const auto apply = [&](std::span<const Entry> entries, bool sure) {
+      for (const Entry& entry : entries) attempt([&] { apply_entry(entry, found.label, after_gap, sure); });
+    };
+    if (found.label) return apply(summary.used_entries(), vouches);
+    if (std::exchange(last_record_, found.sequence) + 1 != found.sequence) apply(std::exchange(request_, {}), false);
+    for (const Entry& entry : summary.used_entries()) {
+      if ((entry.flags & kFirstOfRequest) != 0) request_.clear();
+      request_.push_back(entry);
+      if ((entry.flags & kLastOfRequest) != 0) apply(std::exchange(request_, {}), vouches);
     }
   }
 
@@ -130,7 +142,7 @@ class Rebuild {
     for (Lba lba = entry.lba; lba - entry.lba < count && lba < disk_end_; ++lba) {
       if (!after_gap && !lost_.contains(lba)) continue;
       // A label is written before its copies are known to be whole.
-      if (label && !holds({.place = {entry.operand}, .checksum = entry.word})) continue;
+      if (label && !recount_.holds({.place = {entry.operand}, .checksum = entry.word})) continue;
       if (entry.kind == EntryKind::kRestore) {
         report_.unvouched.add(lba, lba + 1);
       } else if (entry.kind == EntryKind::kMove) {
@@ -166,62 +178,14 @@ class Rebuild {
     report_.findings.emplace_back("the snapshots' tables were damaged, so all snapshots and history are gone");
   }
 
-  // Where two blocks claim one place, the data there decides. A block that is left without one is lost.
   void recount() {
-    for (SegmentId id = engine_.geometry.first_segment() + 1; engine_.geometry.contains(id); ++id) {
-      if (tables_.segments[id].state != Segment::State::kTables) tables_.segments.keep_open(id);
-    }
-    const auto claim = [&](Version& version, bool /*again*/) {
-      if (!owns(version) && holds(version)) tables_.map.set_owner(version.place, version.lba);
-    };
-    if (!attempt([&] { for_each_block(claim); })) {
+    if (!attempt([&] { recount_.find_owners(); })) {
       drop_points_ = true;
       drop_points();
-      for_each_block(claim);
+      recount_.find_owners();
     }
-    tables_.segments.set_counting(true);
-    tables_.totals.live_blocks = 0;
-    tables_.totals.unpruned = tables_.versions.empty() ? 0 : 1;
-    for_each_block([&](Version& version, bool again) {
-      if (version.death == kLive) ++tables_.totals.live_blocks;
-      if (!owns(version)) version.place = kLostPlace;
-      if (version.place != kLostPlace && !again) tables_.segments.add_block(version.place, tables_.totals.clock);
-    });
-  }
-
-  // `visit` may change the place. `again` says that another version of the block has the same one.
-  void for_each_block(const std::function<void(Version&, bool again)>& visit) {
-    for (Lba lba; (lba = tables_.skip_unmapped(Epoch{1}, lba, disk_end_)) < disk_end_; ++lba) {
-      std::vector<Version> versions = tables_.versions.versions_of(lba);
-      const Mapping live = tables_.map.get(lba);
-      if (live.place()) versions.push_back({lba, live.place(), live.birth, kLive, live.checksum});
-      for (auto version = versions.begin(); version != versions.end(); ++version) {
-        const Pba place = version->place;
-        visit(*version, std::any_of(versions.begin(), version, [&](const Version& v) { return v.place == place; }));
-        if (version->place == place) continue;
-        version->death == kLive ? tables_.map.set(lba, {kLostPlace.value, 0, 0, live.birth})
-                                : tables_.versions.put(*version);
-      }
-      tables_.pages.trim();
-    }
-  }
-
-  bool is_data_place(Pba place) {
-    const SegmentId id = engine_.geometry.segment_of(place);
-    return engine_.geometry.contains(place) && id != engine_.geometry.first_segment() &&
-           tables_.segments[id].state != Segment::State::kTables;
-  }
-
-  bool owns(const Version& version) {
-    return is_data_place(version.place) && tables_.map.owner(version.place) == version.lba;
-  }
-
-  bool holds(const Version& version) {
-    if (!is_data_place(version.place)) return false;
-    Block block;
-    Fetch fetch{version, &block};
-    fetch_all(engine_.store, {&fetch, 1});
-    return fetch.outcome == Fetch::Outcome::kGood;
+    recount_.count();
+    recount_.free_reserve();
   }
 
   // With pages missing, some entries make no sense. The recount finds what that leaves wrong.
@@ -242,10 +206,13 @@ class Rebuild {
   NoBackground background_;
   Engine engine_;
   Tables& tables_;
+  Recount recount_{engine_};
   const Lba disk_end_;
   RangeSet lost_;                // The blocks whose map pages are gone.
   std::optional<Sequence> gap_;  // The first record that the tail lacks.
   Sequence end_;                 // The first record that is not part of the disk.
+  Sequence last_record_;
+  std::vector<Entry> request_;  // Begun by last_record_, and not yet ended.
   bool drop_points_ = false;
 };
 

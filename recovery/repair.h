@@ -1,7 +1,7 @@
 // Rebuilds an image's tables from whatever is left of its checkpoint and its log.
 //
 // Sound pages are kept. Blocks in lost map pages come from the newest summary that names them. Owners and
-// counts are derived afresh. The result is one ordinary checkpoint, so a crash on the way changes nothing.
+// counts are derived afresh. The result is one ordinary checkpoint, so it can be run again after a crash.
 #pragma once
 
 #include "engine/progress.h"

@@ -86,6 +86,23 @@ TEST(Repair, FromACleanedLogAloneNothingIsSilentlyWrong) {
   }
 }
 
+TEST(Repair, LeavesTheCleanerItsReserveEvenIfEverySegmentHasData) {
+  Rig rig(small_geometry());
+  fill(rig, 1);
+  rig.checkpoint();
+  const Geometry geometry = rig.engine().geometry;
+  for (SegmentId id = geometry.first_segment(); geometry.contains(id); ++id) {
+    if (rig.tables().segments[id].used > 0 || rig.tables().segments[id].state == Segment::State::kTables) continue;
+    const Pba place = geometry.start_of(id) + 5;
+    rig.store.damage(place, [&](Block& block) { block = rig.store.peek(rig.place_of(id.value)); });
+    rig.tables().map.set(Lba{id.value}, {place.value & kPlaceMask, 0, rig.tables().map.get({id.value}).checksum, {1}});
+  }
+  rig.checkpoint();
+  repair_and_open(rig);
+  EXPECT_EQ(tags_of(rig), std::vector<uint32_t>(blocks_of(rig), 1));
+  churn(rig, 2 * blocks_of(rig), 2);
+}
+
 TEST(Repair, ABadMapPageCostsOnlyItsOwnBlocks) {
   Rig rig(small_geometry(), {.fill_holes = FillHoles::kOff});
   const std::vector<uint32_t> expected = age(rig);
@@ -139,6 +156,54 @@ TEST(Repair, AfterAGapInTheLogOnlyLaterWritesAreVouchedFor) {
   const RepairReport report = repair_and_open(rig);
   EXPECT_EQ(count_right(rig, expected, report), expected.size() - 1);
   EXPECT_EQ(report.unvouched.ranges(), (std::map<Lba, Lba>{{{0}, {3}}, {{5}, {expected.size()}}}));
+}
+
+TEST(Repair, ARequestThatACrashCutShortStaysUndone) {
+  Rig rig(small_geometry());
+  rig.write(0, 1, 100);
+  rig.engine().flush();
+  rig.write(0, 2, 100);
+  rig.engine().flush();
+  wipe(rig, rig.place_of(99));
+  rig.open();
+  rig.write(200, 3);
+  rig.checkpoint();
+  lose_roots(rig, true);
+  EXPECT_TRUE(repair_and_open(rig).unvouched.empty());
+  EXPECT_EQ(rig.read(0), 1U);
+}
+
+TEST(Repair, ALabelNeverOutranksANewerWrite) {
+  for (const bool crash : {false, true}) {
+    Rig rig(small_geometry(), {.fill_holes = FillHoles::kOff});
+    rig.write(0, 1, 200);
+    rig.engine().flush();
+    const Version old = *rig.tables().occupant(rig.place_of(0));
+    // Either the block is overwritten after the cleaner has looked, or the records before the label are lost.
+    for (uint32_t record = 0; record < 3; ++record) {
+      rig.write(crash ? 300 : record, 2);
+      rig.engine().log.seal();
+    }
+    if (crash) rig.store.fail_after(1, true);
+    error_of([&] {
+      Lock lock = rig.lock();
+      Relocator(rig.engine()).relocate(lock, {{Stream::kYoung, old}}, true);
+    });
+    if (crash) {
+      const Pba first_lost = rig.place_of(300) - 5;
+      rig.store.restart();
+      for (const uint64_t record : {0, 2, 4}) wipe(rig, first_lost + record);
+      rig.open();
+      for (uint32_t record = 0; record < 5; ++record) {
+        rig.write(record, 2);
+        rig.engine().flush();
+      }
+    }
+    rig.checkpoint();
+    lose_roots(rig, true);
+    repair_and_open(rig);
+    EXPECT_EQ(rig.read(0), 2U) << crash;
+  }
 }
 
 TEST(Repair, ACrashOnTheWayLeavesItRepairable) {

@@ -5,14 +5,13 @@
 namespace logdisk {
 namespace {
 
-constexpr uint64_t kWindowBlocks = 1024;
+constexpr uint64_t kScanBlocks = 1024;
 
-// A run starts where the one before was cut off, so an earlier run's record with a later number is void.
+// A run starts where the one before was cut off, so an earlier run's summary with a later number is void.
 void drop_void_records(std::vector<FoundSummary>& summaries) {
   uint32_t newest_run = 0;
   std::erase_if(summaries, [&](const FoundSummary& summary) {
-    if (summary.label) return false;
-    newest_run = std::max(newest_run, summary.run);
+    if (!summary.label) newest_run = std::max(newest_run, summary.run);
     return summary.run < newest_run;
   });
 }
@@ -21,10 +20,10 @@ void drop_void_records(std::vector<FoundSummary>& summaries) {
 
 SummaryScan scan_summaries(Store& store, const Header& header, const Progress& progress) {
   SummaryScan scan;
-  const Blocks memory = make_blocks(kWindowBlocks);
+  const Blocks memory = make_blocks(kScanBlocks);
   const Pba end = header.geometry.start_of({header.geometry.segment_count});
   for (Pba place = header.geometry.start_of(header.geometry.first_segment()); place < end;) {
-    const std::span window(memory.get(), std::min(kWindowBlocks, end - place));
+    const std::span window(memory.get(), std::min(kScanBlocks, end - place));
     read_leniently(store, place, window);
     for (const Block& block : window) {
       const bool label = is_summary(block, kLabelMagic, place, header);

@@ -17,5 +17,6 @@ if(LOGDISK_FUZZ)
 else()
   # So that every build compiles them, and the linter sees them.
   add_library(logdisk_fuzzers OBJECT fuzz_control.cc fuzz_image.cc)
+  set_target_properties(logdisk_fuzzers PROPERTIES UNITY_BUILD OFF)
   target_link_libraries(logdisk_fuzzers PRIVATE logdisk_testing)
 endif()

@@ -7,10 +7,10 @@
 #include <map>
 
 #include "engine/engine.h"
+#include "testing/sim_store.h"
 
 namespace logdisk {
 
-inline constexpr uint64_t kSectorBytes = 512;
 inline constexpr uint64_t kIslandBlocks = 32;
 inline constexpr uint64_t kIslandSectors = kIslandBlocks * kBlockBytes / kSectorBytes;
 

@@ -10,6 +10,7 @@ namespace logdisk {
 class SimClock : public Clock {
  public:
   Duration elapsed() override { return elapsed_; }
+  void sleep(Duration /*time*/) override {}
   WallTime wall() override { return start + std::chrono::floor<std::chrono::milliseconds>(elapsed_); }
   void advance(Duration time) { elapsed_ += time; }
 

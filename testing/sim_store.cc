@@ -8,7 +8,6 @@
 namespace logdisk {
 namespace {
 
-constexpr size_t kSectorBytes = 512;
 constexpr uint64_t kMaxGrowthBytes = 64 * kMiB;
 
 Error failure() { return {EIO, "the simulated store failed"}; }

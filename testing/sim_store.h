@@ -16,6 +16,8 @@
 
 namespace logdisk {
 
+inline constexpr uint64_t kSectorBytes = 512;
+
 class SimStore : public Store {
  public:
   explicit SimStore(uint64_t bytes);

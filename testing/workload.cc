@@ -262,7 +262,7 @@ void Workload::grow() {
   change(
       "growing", [&](DiskState& state) { state.sectors.resize(islands * kIslandSectors); },
       [&] {
-        rig_.volume().checkpointer.grow(request);
+        rig_.volume().grow(request);
         model_.mark_durable(model_.position());
       });
 }

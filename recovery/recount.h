@@ -1,0 +1,33 @@
+// The last stage of a repair: derives owners and counts from the map and the versions, and restores the reserve.
+#pragma once
+
+#include "engine/engine.h"
+
+namespace logdisk {
+
+// For an engine that no client uses, whose segments are not settled yet and count nothing.
+class Recount {
+ public:
+  explicit Recount(Engine& engine) : engine_(engine), tables_(engine.tables) {}
+
+  // Where two blocks claim one place, the data there decides. Throws if the versions are malformed.
+  void find_owners();
+  // A block that was left without a place is marked as lost.
+  void count();
+  // Trimmed data that came back may lie in every segment, and the cleaner needs a few free ones to start.
+  void free_reserve();
+
+  // Whether the store has the version's data at its place.
+  bool holds(const Version& version);
+
+ private:
+  // `visit` may change the place. `again` says that another version of the block has the same one.
+  void for_each_block(const std::function<void(Version&, bool again)>& visit);
+  [[nodiscard]] bool is_data_place(Pba place) const;
+  bool owns(const Version& version);
+
+  Engine& engine_;
+  Tables& tables_;
+};
+
+}  // namespace logdisk
