@@ -2,18 +2,21 @@
 
 #include <algorithm>
 
+#include "cleaner/free_pool.h"
 #include "engine/error.h"
-#include "engine/logging.h"
 
 namespace logdisk {
 namespace {
 
 // Free space is space that garbage cannot collect in, so little is kept.
 constexpr uint64_t kMarginBytes = 8 * kMiB;
+// What a small write needs, and one more.
+constexpr uint64_t kLeastFree = kReserveSegments + 2;
 constexpr uint64_t kHoleSupplyBlocks = 2048;
 // Free segments that keep their host space. Syncing blocks that were written before is much faster.
 constexpr uint64_t kPoolBytes = 16 * kMiB;
-constexpr uint64_t kReturnBytes = 32 * kMiB;
+constexpr uint64_t kSmallSyncBytes = 128 * kKiB;
+constexpr uint64_t kSyncsPerJudgement = 8;
 
 Stream stream_for(const Segment& victim) { return victim.generation == 0 ? Stream::kYoung : Stream::kOld; }
 
@@ -44,7 +47,7 @@ Cleaner::Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes)
 
 bool Cleaner::step(Lock& lock, Mood mood) {
   const Turn turn(*this, lock);
-  if (mood < Mood::kIdle) return keep_up(lock, mood);
+  if (mood < Mood::kIdle) return keep_up(lock, mood) || prime(lock);
   engine_.wanted_holes = 0;
   engine_.log.holes.clear();
   const uint64_t blocks = engine_.geometry.segment_blocks;
@@ -59,7 +62,7 @@ bool Cleaner::keep_up(Lock& lock, Mood mood) {
   const uint64_t target = target_segments();
   const uint64_t coming = segments_.available_count() + segments_.dying_count();
   const uint64_t usable = engine_.geometry.usable_blocks();
-  const bool scarce = coming < target + margin_segments();
+  const bool scarce = coming < kLeastFree + 2 * margin_segments();
   if (const std::optional<SegmentId> best = scarce ? victim(policy_, usable) : std::nullopt) {
     const auto& costs = engine_.log.stats().costs;
     placement_.observe(engine_.clock.elapsed(),
@@ -100,14 +103,16 @@ bool Cleaner::release_dying(Lock& lock) {
 
 bool Cleaner::supply_holes(Lock& lock) {
   Holes& holes = engine_.log.holes;
-  const uint64_t supply = std::clamp<uint64_t>(engine_.spare_blocks() / 8, 2, kHoleSupplyBlocks);
+  const uint64_t supply =
+      std::clamp<uint64_t>((segments_.victims().garbage_blocks() + holes.count()) / 2, 2, kHoleSupplyBlocks);
   engine_.wanted_holes = supply / 2;
   if (holes.count() >= engine_.wanted_holes) return false;
   const Duration start = engine_.clock.elapsed();
   bool found = false;
   for (uint64_t rounds = 0; holes.count() < supply && rounds < supply; ++rounds) {
     // The emptiest segment has the longest runs.
-    const std::optional<SegmentId> id = victim(kGreedy, engine_.geometry.usable_blocks());
+    const std::optional<SegmentId> id =
+        victim(kGreedy, engine_.geometry.segment_blocks - divide_up(engine_.geometry.segment_blocks, 128));
     if (!id) break;
     segments_.claim(*id);
     std::vector<Pba> dead;
@@ -192,25 +197,22 @@ bool Cleaner::reorder(Lock& lock, const std::function<std::vector<Version>()>& f
 
 bool Cleaner::return_space(Lock& lock) {
   const Turn turn(*this, lock);
-  const Geometry& geometry = engine_.geometry;
-  engine_.log.throw_if_failed();
-  const uint64_t keep =
-      std::max(kReserveSegments + 2, std::min(kPoolBytes / geometry.segment_bytes(), target_segments()));
-  std::vector<SegmentId> surplus = segments_.take_surplus(keep, divide_up(kReturnBytes, geometry.segment_bytes()));
-  if (surplus.empty()) return false;
-  std::ranges::sort(surplus);
-  engine_.interleave(lock);
-  engine_.change_store(lock, [&] {
-    for (size_t first = 0, end = 1; first < surplus.size(); first = end++) {
-      while (end < surplus.size() && surplus[end] == surplus[end - 1] + 1) ++end;
-      engine_.store.discard(byte_offset(geometry.start_of(surplus[first])), (end - first) * geometry.segment_bytes());
-    }
-  });
-  // Otherwise a power cut could let the discard overtake a later durable write to the same place.
-  engine_.log.flush_store(lock);
-  for (const SegmentId id : surplus) segments_.close_bare(id);
-  stats_.segments_returned += surplus.size();
-  return true;
+  const uint64_t pool = std::min(kPoolBytes / engine_.geometry.segment_bytes(), target_segments());
+  const uint64_t returned = return_segments(engine_, lock, std::max(kLeastFree, pool));
+  stats_.segments_returned += returned;
+  return returned > 0;
+}
+
+// Writing zeroes first pays only while the log is synced in small pieces.
+bool Cleaner::prime(Lock& lock) {
+  const LogWriter::Stats& log = engine_.log.stats();
+  if (log.syncs - judged_syncs_ < kSyncsPerJudgement) return false;
+  const uint64_t syncs = log.syncs - std::exchange(judged_syncs_, log.syncs);
+  const uint64_t bytes = log.batch_bytes - std::exchange(judged_bytes_, log.batch_bytes);
+  if (bytes / syncs > kSmallSyncBytes) return false;
+  const uint64_t primed = prime_segments(engine_, lock);
+  stats_.segments_primed += primed;
+  return primed > 0;
 }
 
 uint64_t Cleaner::margin_segments() const {
@@ -219,7 +221,8 @@ uint64_t Cleaner::margin_segments() const {
       2, std::min(kMarginBytes / geometry.segment_bytes(), engine_.spare_blocks() / geometry.segment_blocks / 8));
 }
 
-uint64_t Cleaner::target_segments() const { return kReserveSegments + 2 + margin_segments(); }
+// While holes take the data, the log needs few segments, and a checkpoint frees those without any cleaning.
+uint64_t Cleaner::target_segments() const { return kLeastFree + (engine_.wanted_holes > 0 ? 0 : margin_segments()); }
 
 std::optional<SegmentId> Cleaner::victim(const Policy& policy, uint64_t most_used) const {
   return choose_victim(policy, segments_, engine_.geometry, engine_.tables.totals.clock, most_used);

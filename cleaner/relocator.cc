@@ -41,7 +41,7 @@ uint64_t Relocator::segments_needed(const std::array<uint64_t, kStreams>& copies
 
 uint64_t Relocator::relocate(Lock& lock, std::vector<Copy> copies, bool sources_held) {
   if (copies.empty()) return 0;
-  if (!memory_) memory_ = make_blocks(kMaxCopies + kMaxLabels);
+  if (!memory_) memory_ = make_bulk_blocks(kMaxCopies + kMaxLabels);
   std::ranges::sort(copies, {}, [](const Copy& copy) { return std::pair(copy.stream, copy.version.lba); });
   Plan plan{.cursors = engine_.tables.totals.cursors};
   try {

@@ -3,6 +3,13 @@
 #include "engine/writer.h"
 
 namespace logdisk {
+namespace {
+
+constexpr uint64_t kWindowBytes = Defragmenter::kWindowBlocks * kBlockBytes;
+// Beyond this a scan bypasses the host's cache, which it would only churn.
+constexpr uint64_t kCachedScanBytes = 64 * kMiB;
+
+}  // namespace
 
 Connection::Connection(Disk& disk, std::string_view name, bool read_only)
     : disk_(disk), engine_(disk.engine()), same_for_all_(!name.starts_with('@')) {
@@ -33,8 +40,8 @@ Connection::~Connection() {
 
 void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
   const Disk::Request request(disk_);
-  follow_scan(offset, buffer.size());
-  logdisk::read(engine_, view_, offset, buffer);
+  const uint64_t ready = follow_scan(offset, buffer.size()) ? disk_.read_ahead().take(view_, offset, buffer) : 0;
+  logdisk::read(engine_, view_, offset + ready, buffer.subspan(ready));
 }
 
 void Connection::write(uint64_t offset, std::span<const std::byte> data, bool durable) {
@@ -76,22 +83,24 @@ void Connection::require_writable() const {
   if (!writable_) throw Error(EROFS, "this export is read-only; connect to the default export to write");
 }
 
-void Connection::follow_scan(uint64_t offset, uint64_t bytes) {
-  constexpr uint64_t kWindowBytes = Defragmenter::kWindowBlocks * kBlockBytes;
+// Returns whether the read continues a scan.
+bool Connection::follow_scan(uint64_t offset, uint64_t bytes) {
   // Several connections may share one scan, so each may skip ahead by a few requests.
-  const uint64_t last_end = scan_end_.exchange(offset + bytes);
-  if (offset < last_end || offset - last_end > 4 * bytes) {
-    scan_start_ = offset;
-    return;
+  const uint64_t end = offset + bytes;
+  const uint64_t last_end = scan_end_.exchange(end);
+  if (offset < last_end || offset - last_end > 4 * bytes) scan_start_ = end;
+  const uint64_t length = excess(end, scan_start_);
+  if (length < 2 * ReadAhead::kChunkBytes) return false;
+
+  if (end / ReadAhead::kChunkBytes != last_end / ReadAhead::kChunkBytes) {
+    disk_.read_ahead().request(view_, end, size_, length > kCachedScanBytes ? ReadMode::kDirect : ReadMode::kCached);
   }
-  if (view_ != kLive || offset + bytes - scan_start_ < kWindowBytes / 2 ||
-      (offset + bytes) / kWindowBytes == last_end / kWindowBytes)
-    return;
-  const Lock lock(engine_.mutex);
-  for (uint64_t window = last_end / kWindowBytes; window < (offset + bytes) / kWindowBytes; ++window) {
+  for (uint64_t window = last_end / kWindowBytes; view_ == kLive && window < end / kWindowBytes; ++window) {
+    const Lock lock(engine_.mutex);
     disk_.volume().defragmenter.note_scan({window * Defragmenter::kWindowBlocks});
+    engine_.cleaner_bell.nudge();
   }
-  engine_.cleaner_bell.nudge();
+  return true;
 }
 
 }  // namespace logdisk

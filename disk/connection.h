@@ -29,7 +29,7 @@ class Connection {
 
  private:
   void require_writable() const;
-  void follow_scan(uint64_t offset, uint64_t bytes);
+  bool follow_scan(uint64_t offset, uint64_t bytes);
 
   Disk& disk_;
   Engine& engine_;

@@ -42,7 +42,6 @@ Disk::Request::Request(Disk& disk) : disk_(disk) {
 
 Disk::Disk(std::unique_ptr<Store> store, const std::string& name, const Settings& settings)
     : store_(std::move(store)),
-      settings_(settings),
       volume_(*store_, clock_, begin_recovery(*store_, name), settings, static_cast<uint32_t>(random_number())) {}
 
 Disk::~Disk() { join_threads(); }

@@ -3,6 +3,7 @@
 
 #include <thread>
 
+#include "disk/read_ahead.h"
 #include "disk/volume.h"
 
 namespace logdisk {
@@ -51,8 +52,8 @@ class Disk {
   void activate();
 
   [[nodiscard]] Volume& volume() { return volume_; }
+  [[nodiscard]] ReadAhead& read_ahead() { return read_ahead_; }
   [[nodiscard]] Engine& engine() { return volume_.engine; }
-  [[nodiscard]] const Settings& settings() const { return settings_; }
   [[nodiscard]] bool started() const { return started_; }
   // Changes whenever a client's request starts or ends.
   [[nodiscard]] uint64_t activity() const { return activity_; }
@@ -70,8 +71,8 @@ class Disk {
 
   std::unique_ptr<Store> store_;
   Clock clock_;
-  Settings settings_;
   Volume volume_;
+  ReadAhead read_ahead_{volume_.engine};
   std::atomic<uint64_t> activity_ = 0;
   std::atomic<bool> started_ = false;
   std::atomic<bool> stopping_ = false;

@@ -100,6 +100,25 @@ TEST(Disk, EightConnectionsWritingSectorsOfOneBlockAllKeepTheirData) {
   });
 }
 
+TEST(Disk, AScanSeesWritesToWhatWasReadAhead) {
+  constexpr uint64_t kStep = 96 * kKiB + 512;
+  const auto disk = start_disk(small_geometry(24 * kMiB), {});
+  Connection writer(*disk, "", false);
+  std::vector<std::byte> model(24 * kMiB);
+  for (size_t i = 0; i < model.size(); i += 500) model[i] = static_cast<std::byte>(i / 500);
+  writer.write(0, model, true);
+  Random random(1);
+  std::vector<std::byte> found(kStep);
+  for (uint64_t offset = 0; offset + kStep <= model.size(); offset += kStep) {
+    if (const uint64_t ahead = offset + random.below(3 * kMiB); random.one_in(16) && ahead < model.size()) {
+      model[ahead] = ~model[ahead];
+      writer.write(ahead, {&model[ahead], 1}, false);
+    }
+    writer.read(offset, found);
+    ASSERT_TRUE(std::ranges::equal(found, std::span(model).subspan(offset, kStep))) << offset;
+  }
+}
+
 TEST(Disk, NothingIsAcknowledgedAfterTheLastFlush) {
   const auto disk = start_disk(small_geometry(), {});
   Connection connection(*disk, "", false);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <cstdlib>
 #include <memory>
 #include <span>
 #include <type_traits>
@@ -30,8 +31,13 @@ struct alignas(kBlockBytes) Block {
 };
 
 // Consecutive blocks, not cleared, so that memory is touched only when it is used.
-using Blocks = std::unique_ptr<Block[]>;  // NOLINT(modernize-avoid-c-arrays)
-inline Blocks make_blocks(size_t count) { return Blocks(new Block[count]); }
+struct FreeBlocks {
+  void operator()(Block* blocks) const { std::free(blocks); }
+};
+using Blocks = std::unique_ptr<Block[], FreeBlocks>;  // NOLINT(modernize-avoid-c-arrays)
+Blocks make_blocks(size_t count);
+// The same in huge pages, which a device takes in few pieces. For buffers that are kept and carry bulk I/O.
+Blocks make_bulk_blocks(size_t count);
 
 // CRC-32C. `seed` is the checksum of what came before, so zero gives the standard value.
 uint32_t crc32c(std::span<const std::byte> bytes, uint32_t seed = 0);

@@ -10,6 +10,7 @@ namespace {
 
 // Each takes 512 KiB. A request that is let in may add ten more.
 constexpr size_t kStagedRecords = 32;
+constexpr size_t kRecordsPerAllocation = 4;
 
 }  // namespace
 
@@ -49,7 +50,11 @@ void LogWriter::close_filled() {
 
 void LogWriter::open_record() {
   if (!position_.after_next) position_.after_next = segments_.take();
-  if (spare_.empty()) spare_.push_back(std::make_unique<Record>());
+  if (spare_.empty()) {
+    Block* memory = memory_.emplace_back(make_bulk_blocks(kRecordsPerAllocation * Record::kBlocks)).get();
+    for (size_t i = 0; i < kRecordsPerAllocation; ++i)
+      spare_.push_back(std::make_unique<Record>(memory + i * Record::kBlocks));
+  }
   open_ = staged_.emplace_back(std::move(spare_.back())).get();
   spare_.pop_back();
   open_->start(position_, run_);
@@ -91,7 +96,8 @@ void LogWriter::flush_until(Lock& lock, Sequence target, uint64_t store_sync) {
   // Group commit: whatever arrives while one flush runs is the next one's batch.
   for (throw_if_failed(); durable_ < target || store_syncs_done_ < store_sync; throw_if_failed()) {
     if (flushing_) {
-      flushed_.wait(lock);
+      const bool covered = target <= flush_target_ && store_sync <= flush_store_sync_;
+      flushed_[(stats_.syncs + (covered ? 0 : 1)) % 2].wait(lock);
     } else {
       lead_flush(lock);
     }
@@ -104,8 +110,8 @@ void LogWriter::lead_flush(Lock& lock) {
   flushing_ = true;
   seal();
   close_filled();
-  const Sequence target = appended();
-  const uint64_t store_sync = store_syncs_asked_;
+  const Sequence target = flush_target_ = appended();
+  const uint64_t store_sync = flush_store_sync_ = store_syncs_asked_;
   // A durable write covers only itself, so it can replace the sync only if nothing else awaits one.
   const bool alone = claimed_ == durable_ && store_sync == store_syncs_done_;
   if (!has_sealed() || !write_claim(lock, alone)) {
@@ -118,7 +124,12 @@ void LogWriter::lead_flush(Lock& lock) {
   durable_ = target;
   store_syncs_done_ = store_sync;
   flushing_ = false;
-  flushed_.notify_all();
+  const uint64_t next = stats_.syncs;
+  // Woken under the lock, each thread would only sleep again.
+  const Unlocked unlocked(lock);
+  // One of those not served leads the next flush. It goes first, so that the device does not idle.
+  flushed_[next % 2].notify_one();
+  flushed_[(next + 1) % 2].notify_all();
 }
 
 // Returns whether it made the records durable.
@@ -180,7 +191,7 @@ void LogWriter::fail(const std::exception& cause) {
   failure_ = cause.what();
   log(LogLevel::kError, fmt::format("the disk takes no more writes: {}", failure_));
   wrote_.notify_all();
-  flushed_.notify_all();
+  for (std::condition_variable& waiters : flushed_) waiters.notify_all();
 }
 
 void LogWriter::throw_if_failed() const {

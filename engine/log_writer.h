@@ -86,6 +86,7 @@ class LogWriter {
   LogPosition position_{};                      // Of the open record, or of the next one.
   std::deque<std::unique_ptr<Record>> staged_;  // The records after written_, in order.
   std::vector<std::unique_ptr<Record>> spare_;
+  std::vector<Blocks> memory_;
   Record* open_ = nullptr;
   std::vector<SegmentId> filled_;
   Sequence claimed_;  // Some thread is writing, or has written, every record up to this one.
@@ -95,7 +96,10 @@ class LogWriter {
   uint64_t store_syncs_done_ = 0;
   bool flushing_ = false;
   std::condition_variable wrote_;
-  std::condition_variable flushed_;
+  Sequence flush_target_;  // What the running flush covers.
+  uint64_t flush_store_sync_ = 0;
+  // By the parity of the flush that a thread waits for, so that the end of one wakes only those it served.
+  std::array<std::condition_variable, 2> flushed_;
   std::string failure_;
   LogLength length_;
   Stats stats_;

@@ -14,14 +14,14 @@ constexpr int kOptimisticTries = 3;
 // Reads consecutive blocks as they were at one instant.
 class BlockReader {
  public:
-  BlockReader(Engine& engine, Epoch view, Lba first, std::span<std::byte> buffer)
-      : engine_(engine), view_(view), first_(first), buffer_(buffer) {}
+  BlockReader(Engine& engine, Epoch view, Lba first, std::span<std::byte> buffer, ReadMode mode)
+      : engine_(engine), view_(view), first_(first), buffer_(buffer), mode_(mode) {}
 
-  const std::vector<Mapping>& run() {
+  std::vector<Mapping> run() {
     for (int tries = 1;; ++tries) {
       Lock lock(engine_.mutex);
       plan(lock);
-      if (wanted_.empty()) return mappings_;
+      if (wanted_.empty()) return std::move(mappings_);
       const uint64_t reuses = engine_.tables.segments.reuses();
       if (tries <= kOptimisticTries) {
         lock.unlock();
@@ -31,7 +31,7 @@ class BlockReader {
       // Even matching checksums prove too little if the space may have been given to other data.
       if (engine_.tables.segments.reuses() != reuses && !lock.owns_lock() && moved(lock)) continue;
       if (bad) throw bad_block(*bad);
-      return mappings_;
+      return std::move(mappings_);
     }
   }
 
@@ -70,7 +70,7 @@ class BlockReader {
     }
     bool fetched = true;
     try {
-      engine_.store.read(batch, ReadMode::kCached);
+      engine_.store.read(batch, mode_);
     } catch (const Error&) {
       fetched = false;  // The bad sector may be a neighbour's.
     }
@@ -108,6 +108,7 @@ class BlockReader {
   Epoch view_;
   Lba first_;
   std::span<std::byte> buffer_;
+  ReadMode mode_;
   std::vector<Mapping> mappings_;
   std::vector<size_t> wanted_;  // The blocks that must come from the store.
   std::string problem_;
@@ -142,17 +143,17 @@ void read(Engine& engine, Epoch view, uint64_t offset, std::span<std::byte> buff
     const BlockRange range(start, bytes);
     const std::span piece = buffer.subspan(start - offset, bytes);
     if (range.count * kBlockBytes == bytes) {
-      BlockReader(engine, view, range.first, piece).run();
+      read_blocks(engine, view, range.first, piece);
       return;
     }
     std::vector<std::byte> whole(range.count * kBlockBytes);
-    BlockReader(engine, view, range.first, whole).run();
+    read_blocks(engine, view, range.first, whole);
     std::memcpy(piece.data(), &whole[start % kBlockBytes], bytes);
   });
 }
 
-Mapping read_block(Engine& engine, Epoch view, Lba lba, std::byte* buffer) {
-  return BlockReader(engine, view, lba, {buffer, kBlockBytes}).run().front();
+std::vector<Mapping> read_blocks(Engine& engine, Epoch view, Lba first, std::span<std::byte> buffer, ReadMode mode) {
+  return BlockReader(engine, view, first, buffer, mode).run();
 }
 
 void prefetch(Engine& engine, Epoch view, uint64_t offset, uint64_t bytes) {

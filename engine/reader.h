@@ -8,8 +8,9 @@ namespace logdisk {
 // Any offset and length within the disk. Every block is verified; a bad one throws EIO.
 void read(Engine& engine, Epoch view, uint64_t offset, std::span<std::byte> buffer);
 
-// Reads one whole block, and returns where it was.
-Mapping read_block(Engine& engine, Epoch view, Lba lba, std::byte* buffer);
+// Reads whole blocks, up to kAtomicBytes, and returns where they were.
+std::vector<Mapping> read_blocks(Engine& engine, Epoch view, Lba first, std::span<std::byte> buffer,
+                                 ReadMode mode = ReadMode::kCached);
 
 // Asks the host to bring a range into its cache.
 void prefetch(Engine& engine, Epoch view, uint64_t offset, uint64_t bytes);

@@ -8,6 +8,11 @@ namespace logdisk {
 
 class Record {
  public:
+  static constexpr size_t kBlocks = 1 + kRecordDataBlocks;
+
+  // Borrows kBlocks of memory.
+  explicit Record(Block* memory) : blocks_(memory) {}
+
   void start(const LogPosition& position, Run run);
   // `data` is the block of a kWrite entry, and otherwise null.
   void add(const Entry& entry, const std::byte* data);
@@ -28,7 +33,7 @@ class Record {
   bool written = false;
 
  private:
-  Blocks blocks_ = make_blocks(1 + kRecordDataBlocks);
+  Block* blocks_;
   std::vector<Pba> places_;
 };
 

@@ -111,6 +111,7 @@ SegmentId Segments::take(uint8_t generation) {
   if (ready_.empty()) throw Error(ENOSPC, "the store has no free segment; free some space on the host");
   const SegmentId id = ready_.back();
   ready_.pop_back();
+  unwritten_ = std::min(unwritten_, ready_.size());
   edit(id) = {.state = State::kOpen, .generation = generation};
   return id;
 }
@@ -152,8 +153,7 @@ void Segments::on_checkpoint(Sequence first_after) {
 
 void Segments::on_durable(Sequence record) {
   for (; !dying_.empty() && dying_.front().second <= record; dying_.pop_front()) {
-    table_[dying_.front().first.value].state = State::kReady;
-    ready_.push_back(dying_.front().first);
+    close_ready(dying_.front().first);
     note_reuse();
   }
 }
@@ -161,8 +161,7 @@ void Segments::on_durable(Sequence record) {
 void Segments::provision(Store& store, uint64_t count) {
   for (; ready_.size() < count && !stale_.empty(); stale_.pop_back()) {
     if (allocate(store, stale_.back(), 1)) {
-      table_[stale_.back().value].state = State::kReady;
-      ready_.push_back(stale_.back());
+      close_ready(stale_.back());
     } else {
       close_bare(stale_.back());
     }
@@ -195,6 +194,7 @@ bool Segments::allocate_run(Store& store, uint64_t most) {
     bare_.erase(id);
     edit(id).state = State::kReady;
     ready_.push_front(id);
+    ++unwritten_;
   }
   return true;
 }
@@ -202,11 +202,27 @@ bool Segments::allocate_run(Store& store, uint64_t most) {
 std::vector<SegmentId> Segments::take_surplus(uint64_t keep, size_t most) {
   std::vector<SegmentId> surplus;
   for (; surplus.size() < most && ready_.size() > keep; ready_.pop_front()) surplus.push_back(ready_.front());
+  unwritten_ = excess(unwritten_, surplus.size());
   for (; surplus.size() < most && ready_.size() + stale_.size() > keep && !stale_.empty(); stale_.pop_back()) {
     surplus.push_back(stale_.back());
   }
   for (const SegmentId id : surplus) table_[id.value].state = State::kOpen;
   return surplus;
+}
+
+std::vector<SegmentId> Segments::take_unwritten(uint64_t enough, size_t most) {
+  if (ready_.size() - unwritten_ >= enough) return {};
+  const auto end = ready_.begin() + static_cast<ptrdiff_t>(unwritten_);
+  std::vector<SegmentId> taken(end - static_cast<ptrdiff_t>(std::min(most, unwritten_)), end);
+  ready_.erase(end - static_cast<ptrdiff_t>(taken.size()), end);
+  unwritten_ -= taken.size();
+  for (const SegmentId id : taken) table_[id.value].state = State::kOpen;
+  return taken;
+}
+
+void Segments::close_ready(SegmentId segment) {
+  table_[segment.value].state = State::kReady;
+  ready_.push_back(segment);
 }
 
 void Segments::close_bare(SegmentId segment) {

@@ -75,6 +75,9 @@ class Segments {
   // Opens up to `most` free segments that have host space, leaving `keep` ready.
   std::vector<SegmentId> take_surplus(uint64_t keep, size_t most);
   void close_bare(SegmentId segment);
+  // Opens up to `most` ready segments that were never written, unless `enough` others are ready.
+  std::vector<SegmentId> take_unwritten(uint64_t enough, size_t most);
+  void close_ready(SegmentId segment);
 
   // ---- Looking
   [[nodiscard]] Segment operator[](SegmentId segment) const {
@@ -110,6 +113,7 @@ class Segments {
   std::set<SegmentId> bare_;
   std::vector<SegmentId> stale_;
   std::deque<SegmentId> ready_;  // Taken from the back, where those that were written before go.
+  size_t unwritten_ = 0;         // So many at the front of ready_ were never written.
   std::vector<SegmentId> recent_;
   std::deque<std::pair<SegmentId, Sequence>> dying_;
   Sequence cause_;

@@ -53,7 +53,7 @@ class Change {
     if (bytes == kBlockBytes) return source;
 
     Edge& edge = edges_.emplace_back(Edge{lba});
-    edge.was = read_block(engine_, kLive, lba, edge.merged.data());
+    edge.was = read_blocks(engine_, kLive, lba, edge.merged).front();
     std::byte* part = &edge.merged[start % kBlockBytes];
     source != nullptr ? std::memcpy(part, source, bytes) : std::memset(part, 0, bytes);
     return edge.merged.data();

@@ -5,12 +5,25 @@
 #include <sys/prctl.h>
 
 #include <filesystem>
+#include <fstream>
 
 #include "disk/units.h"
 #include "engine/logging.h"
 #include "plugin/quit_signal.h"
 
 namespace logdisk {
+namespace {
+
+// Any abbreviation counts, as it does for getopt.
+bool nbdkit_was_given(std::string_view option) {
+  std::ifstream words("/proc/self/cmdline");
+  for (std::string word; std::getline(words, word, '\0');) {
+    if (word.size() > std::string_view("--").size() && option.starts_with(word)) return true;
+  }
+  return false;
+}
+
+}  // namespace
 
 void Server::configure(std::string_view key, const char* value) {
   if (key == "file") {
@@ -50,6 +63,8 @@ void Server::get_ready() {
 }
 
 void Server::start() {
+  // Debian 12's nbdkit acts on --foreground as if it were --exit-with-parent, so nohup would not keep it alive.
+  if (!nbdkit_was_given("--exit-with-parent")) prctl(PR_SET_PDEATHSIG, 0, 0, 0, 0);
   if (!disk_) open();
   disk_->start();
   control_->start(*disk_);

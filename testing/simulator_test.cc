@@ -24,6 +24,7 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
                             "segments cleaned by greedy",
                             "segments cleaned by cost-benefit",
                             "segments returned",
+                            "segments primed",
                             "blocks reordered",
                             "blocks in holes",
                             "placement switches",

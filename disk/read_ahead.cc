@@ -1,0 +1,104 @@
+#include "disk/read_ahead.h"
+
+#include <algorithm>
+#include <cstring>
+
+namespace logdisk {
+
+ReadAhead::~ReadAhead() {
+  {
+    const Lock lock(mutex_);
+    stopping_ = true;
+  }
+  wanted_.notify_all();
+  for (std::thread& thread : threads_) thread.join();
+}
+
+void ReadAhead::request(Epoch view, uint64_t offset, uint64_t end, ReadMode mode) {
+  const Lock lock(mutex_);
+  if (!memory_) memory_ = make_bulk_blocks(kChunks * kChunkBytes / kBlockBytes);
+  while (threads_.size() < kThreads) threads_.emplace_back([this] { work(); });
+  offset = divide_up(offset, kChunkBytes) * kChunkBytes;
+  for (size_t i = 0; i < kChunksAhead && offset < end; ++i, offset += kChunkBytes) {
+    if (find(view, offset) != nullptr) continue;
+    Chunk* chunk = oldest(false);
+    if (chunk == nullptr) return;
+    *chunk = {Chunk::State::kWanted, view, offset, std::min(kChunkBytes, end - offset), mode, ++turns_};
+    wanted_.notify_one();
+  }
+}
+
+uint64_t ReadAhead::take(Epoch view, uint64_t offset, std::span<std::byte> buffer) {
+  uint64_t done = 0;
+  for (Lock lock(mutex_); done < buffer.size();) {
+    const uint64_t within = (offset + done) % kChunkBytes;
+    Chunk* chunk = find(view, offset + done - within);
+    if (chunk == nullptr || within >= chunk->bytes) break;
+    ++chunk->users;
+    const AtExit release([&] { --chunk->users; });
+    loaded_.wait(lock, [&] { return chunk->state == Chunk::State::kLoaded || chunk->state == Chunk::State::kEmpty; });
+    if (chunk->state == Chunk::State::kEmpty) break;
+
+    const std::span part = buffer.subspan(done, std::min(buffer.size() - done, chunk->bytes - within));
+    bool current = false;
+    {
+      const Unlocked unlocked(lock);
+      current = copy_if_current(*chunk, offset + done, part);
+    }
+    // What has been read to its end is not needed again, and must not crowd out what lies ahead.
+    if (!current || within + part.size() == chunk->bytes) chunk->state = Chunk::State::kEmpty;
+    if (!current) break;
+    done += part.size();
+  }
+  return done;
+}
+
+bool ReadAhead::copy_if_current(const Chunk& chunk, uint64_t offset, std::span<std::byte> buffer) {
+  const BlockRange range(offset, buffer.size());
+  Lock lock(engine_.mutex);
+  const std::vector<Mapping> now = look_up(engine_, lock, chunk.view, range.first, range.count);
+  lock.unlock();
+  const auto then = std::span(chunk.mappings).subspan((offset - chunk.offset) / kBlockBytes, range.count);
+  if (!std::ranges::equal(now, then, &Mapping::same_block)) return false;
+  std::memcpy(buffer.data(), data_of(chunk) + (offset - chunk.offset), buffer.size());
+  return true;
+}
+
+ReadAhead::Chunk* ReadAhead::find(Epoch view, uint64_t offset) {
+  for (Chunk& chunk : chunks_) {
+    if (chunk.state != Chunk::State::kEmpty && chunk.view == view && chunk.offset == offset) return &chunk;
+  }
+  return nullptr;
+}
+
+// The next one to load or, if not `wanted`, to replace.
+ReadAhead::Chunk* ReadAhead::oldest(bool wanted) {
+  Chunk* best = nullptr;
+  for (Chunk& chunk : chunks_) {
+    if (!wanted && chunk.users == 0 && chunk.state == Chunk::State::kEmpty) return &chunk;
+    const bool fits =
+        wanted ? chunk.state == Chunk::State::kWanted : chunk.users == 0 && chunk.state == Chunk::State::kLoaded;
+    if (fits && (best == nullptr || chunk.turn < best->turn)) best = &chunk;
+  }
+  return best;
+}
+
+void ReadAhead::work() {
+  for (Lock lock(mutex_);;) {
+    wanted_.wait(lock, [this] { return stopping_ || oldest(true) != nullptr; });
+    if (stopping_) return;
+    Chunk& chunk = *oldest(true);
+    chunk.state = Chunk::State::kLoading;
+    try {
+      const Unlocked unlocked(lock);
+      chunk.mappings =
+          read_blocks(engine_, chunk.view, {chunk.offset / kBlockBytes}, {data_of(chunk), chunk.bytes}, chunk.mode);
+    } catch (const std::exception&) {
+      // If the client does read that block, it gets the error then.
+    }
+    chunk.state = chunk.mappings.empty() ? Chunk::State::kEmpty : Chunk::State::kLoaded;
+    loaded_.notify_all();
+  }
+}
+
+}  // namespace logdisk

@@ -1,0 +1,60 @@
+// Reads ahead of sequential readers, by logical address, so that it works however the blocks are scattered.
+// Any thread may call.
+#pragma once
+
+#include <thread>
+
+#include "engine/reader.h"
+
+namespace logdisk {
+
+class ReadAhead {
+ public:
+  static constexpr uint64_t kChunkBytes = kMiB;
+
+  explicit ReadAhead(Engine& engine) : engine_(engine) {}
+  ReadAhead(const ReadAhead&) = delete;
+  ReadAhead& operator=(const ReadAhead&) = delete;
+  ~ReadAhead();
+
+  // Asks for the chunks that follow `offset`, up to `end`.
+  void request(Epoch view, uint64_t offset, uint64_t end, ReadMode mode);
+  // Fills the start of `buffer` with what was read ahead and is still current. Returns how much.
+  uint64_t take(Epoch view, uint64_t offset, std::span<std::byte> buffer);
+
+ private:
+  static constexpr size_t kChunks = 16;
+  static constexpr size_t kChunksAhead = 6;
+  static constexpr size_t kThreads = 3;
+
+  struct Chunk {
+    enum class State { kEmpty, kWanted, kLoading, kLoaded };
+
+    State state = State::kEmpty;
+    Epoch view;
+    uint64_t offset = 0;
+    uint64_t bytes = 0;
+    ReadMode mode = ReadMode::kCached;
+    uint64_t turn = 0;   // The lowest is loaded first, and replaced first.
+    unsigned users = 0;  // While there are any, the chunk stays as it is.
+    std::vector<Mapping> mappings;
+  };
+
+  Chunk* find(Epoch view, uint64_t offset);
+  Chunk* oldest(bool wanted);
+  bool copy_if_current(const Chunk& chunk, uint64_t offset, std::span<std::byte> buffer);
+  std::byte* data_of(const Chunk& chunk) { return memory_[0].data() + (&chunk - chunks_.data()) * kChunkBytes; }
+  void work();
+
+  Engine& engine_;
+  std::mutex mutex_;  // Never held together with another.
+  std::condition_variable wanted_;
+  std::condition_variable loaded_;
+  std::array<Chunk, kChunks> chunks_;
+  Blocks memory_;
+  uint64_t turns_ = 0;
+  bool stopping_ = false;
+  std::vector<std::thread> threads_;  // Started by the first request.
+};
+
+}  // namespace logdisk
