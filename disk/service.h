@@ -6,7 +6,7 @@
 
 namespace logdisk {
 
-struct Reply {
+struct Reply {  // NOLINT(bugprone-exception-escape): Json's destructor may allocate
   Json result;
   std::vector<std::byte> data;  // Only for "read".
 };

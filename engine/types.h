@@ -20,7 +20,7 @@ template <class Tag, class Rep>
 struct Id {
   Rep value = 0;
 
-  friend constexpr auto operator<=>(Id, Id) = default;
+  friend constexpr auto operator<=>(Id, Id) = default;  // NOLINT(modernize-use-nullptr): misreads <=>
   constexpr explicit operator bool() const { return value != 0; }
   constexpr Id operator+(uint64_t distance) const { return {static_cast<Rep>(value + distance)}; }
   constexpr Id operator-(uint64_t distance) const { return {static_cast<Rep>(value - distance)}; }

@@ -162,7 +162,8 @@ class Rebuild {
       attempt([&] { past = tables_.versions.versions_of(lba); });
       const Epoch birth = past.empty() ? Epoch{1} : past.back().death;
       if (zero && !tables_.map.get(lba).place()) return;
-      tables_.map.set(lba, zero ? Mapping{} : Mapping{entry.operand & kPlaceMask, !past.empty(), entry.word, birth});
+      tables_.map.set(
+          lba, zero ? Mapping{} : Mapping{entry.operand & kPlaceMask, past.empty() ? 0U : 1U, entry.word, birth});
     } else if (label && tables_.map.get(lba).checksum == entry.word) {
       tables_.apply({.kind = EntryKind::kMove, .word = kLive.value, .lba = lba, .operand = entry.operand});
     } else {

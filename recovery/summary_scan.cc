@@ -47,11 +47,12 @@ SummaryScan scan_summaries(Store& store, const Header& header, const Progress& p
 
 Sequence SummaryScan::unbroken_since(Sequence end) const {
   std::optional<uint32_t> link;
-  for (auto summary = summaries.rbegin(); summary != summaries.rend(); ++summary) {
-    if (summary->label || summary->sequence >= end) continue;
-    if (summary->sequence + 1 != end || (link && summary->checksum != *link)) break;
-    end = summary->sequence;
-    link = summary->link;
+  for (size_t index = summaries.size(); index-- > 0;) {
+    const FoundSummary& summary = summaries[index];
+    if (summary.label || summary.sequence >= end) continue;
+    if (summary.sequence + 1 != end || (link && summary.checksum != *link)) break;
+    end = summary.sequence;
+    link = summary.link;
   }
   return end;
 }

@@ -8,8 +8,8 @@ int main(int count, char** words) {
   constexpr uint64_t kCrashesPerSeed = 200;
   constexpr uint64_t kSeedsPerSweep = 100;
   // Each recovery allocates the same large buffers, and mapping them anew would take most of the time.
-  mallopt(M_MMAP_THRESHOLD, 32 << 20);
-  mallopt(M_TRIM_THRESHOLD, 256 << 20);
+  mallopt(M_MMAP_THRESHOLD, 32 << 20);   // NOLINT(concurrency-mt-unsafe): there is one thread
+  mallopt(M_TRIM_THRESHOLD, 256 << 20);  // NOLINT(concurrency-mt-unsafe)
   try {
     if (count < 2 || count > 3) throw std::invalid_argument("usage: logdisk-soak CRASHES [FIRST_SEED]");
     const uint64_t wanted = std::stoull(words[1]);

@@ -65,7 +65,8 @@ def small_files(place: Path) -> Steps:
 
 def large_file(place: Path) -> Steps:
     def job(options: str) -> Callable[[], object]:
-        return lambda: run("fio", "--name=large", f"--filename={place}/large", f"--size={LARGE_BYTES}", *options.split())
+        return lambda: run("fio", "--name=large", f"--filename={place}/large", f"--size={LARGE_BYTES}",
+                           *options.split())
 
     scattered = f"--bs=4k --io_size={RANDOM_BLOCKS * 4096}"
     yield "Large file: sequential write", job("--rw=write --bs=1M")

@@ -49,14 +49,16 @@ def main() -> None:
             for server in [plain, pinned] * args.rounds:
                 server.evict()
                 speeds[server].append(server.fio(f"{options} time_based runtime=2")["IOPS"])
-            table.row(name, median(speeds[plain]), median(speeds[pinned]), median(speeds[pinned]) / median(speeds[plain]))
+            without, with_all = median(speeds[plain]), median(speeds[pinned])
+            table.row(name, without, with_all, with_all / without)
 
         peak, delay = crash_and_restart(pinned, 3, REGION)
         print(f"\nAfter kill -9, the first read took {delay:.2f} s. Peak memory was {peak:.0f} MiB.")
         before = pinned.status()["space"]["pinned_bytes"]
         for number in reversed(range(SNAPSHOTS)):
             pinned.logdisk("snapshot delete", number)
-        print(f"Deleting them took pinned space from {before // MIB} MiB to {pinned.status()['space']['pinned_bytes']} B.")
+        after = pinned.status()["space"]["pinned_bytes"]
+        print(f"Deleting them took pinned space from {before // MIB} MiB to {after // MIB} MiB.")
 
 
 if __name__ == "__main__":

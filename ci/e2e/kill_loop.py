@@ -8,7 +8,6 @@ import random
 import select
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import nbd
 
@@ -127,8 +126,7 @@ def run_kills(server: Server, rounds: int, seed: int = 0) -> None:
         load.run(rng.randrange(300))
         time.sleep(rng.choice((0, rng.random() / 2000)))
         server.kill()
-        # A remote image stays locked by the dead server until the next one takes over.
-        check_first = number % 2 == 0 and isinstance(server.image, Path)
+        check_first = number % 2 == 0
         if check_first:
             logdisk("check", server.image)
         server.start()

@@ -27,6 +27,17 @@ def test_sigterm_with_a_client_that_never_speaks(server: Server) -> None:
         server.stop()
 
 
+def test_a_server_outlives_the_shell_that_started_it(image: Path, folder: Path) -> None:
+    script = '"$0" serve "$1" --socket "$2" >"$3" 2>&1 & echo $!; until [ -s "$3" ]; do sleep 0.02; done'
+    pid = int(run("sh", "-c", script, LOGDISK, image, folder / "socket", folder / "uri").stdout)
+    try:
+        handle = connect((folder / "uri").read_text().strip())
+        handle.pwrite(noise(MIB), 0)
+        assert_same(handle.pread(MIB, 0), noise(MIB))
+    finally:
+        os.kill(pid, signal.SIGKILL)
+
+
 def test_a_stale_socket_is_replaced_and_nothing_else_is(server: Server, folder: Path) -> None:
     other = create_small(folder, name="other.img")
     assert "in use by a running server" in refusal("serve", other, "--socket", server.socket)
