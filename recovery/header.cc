@@ -98,9 +98,10 @@ std::vector<std::string> find_header_damage(Store& store, const Header& header) 
 
 bool mend_header(Store& store, const Header& header) {
   bool mended = false;
-  const auto mend = [&](Pba place, Block right) {
+  const auto mend = [&](Pba place, const Block& right) {
     if (read_or_zeroes(store, place).bytes == right.bytes) return;
-    store.write_block(place, right);
+    Block copy = right;
+    store.write_block(place, copy);
     mended = true;
   };
   for (const Pba place : {kRootPlaces[0], kRootPlaces[1], header.geometry.spare_root()}) mend(place, header.root_block);
