@@ -30,7 +30,7 @@ std::unique_ptr<Rig> make_sample() {
 }  // namespace
 
 std::unique_ptr<SimStore> copy_of_sample() {
-  static const std::unique_ptr<Rig> sample = make_sample();
+  static Rig* const sample = make_sample().release();
   auto copy = std::make_unique<SimStore>(sample->store.size());
   for (Pba place; byte_offset(place) < copy->size(); ++place) {
     const Block& original = sample->store.peek(place);

@@ -10,12 +10,20 @@ namespace {
 
 constexpr uint64_t kMaxGrowthBytes = 64 * kMiB;
 
+// The last store's memory. Mapping it afresh would take most of a short run's time.
+std::array<std::vector<Block>, 2> recycled;
+
 Error failure() { return {EIO, "the simulated store failed"}; }
 
 }  // namespace
 
 SimStore::SimStore(uint64_t bytes)
-    : current_(bytes / kBlockBytes), durable_(current_.size()), allocated_(current_.size()) {}
+    : current_(std::move(recycled[0])), durable_(std::move(recycled[1])), allocated_(bytes / kBlockBytes) {
+  current_.assign(allocated_.size(), {});
+  durable_.assign(allocated_.size(), {});
+}
+
+SimStore::~SimStore() { recycled = {std::move(current_), std::move(durable_)}; }
 
 void SimStore::read(std::span<const Transfer> batch, ReadMode /*mode*/) {
   const std::lock_guard lock(mutex_);

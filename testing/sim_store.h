@@ -21,6 +21,7 @@ inline constexpr uint64_t kSectorBytes = 512;
 class SimStore : public Store {
  public:
   explicit SimStore(uint64_t bytes);
+  ~SimStore() override;
 
   void read(std::span<const Transfer> batch, ReadMode mode) override;
   void write(std::span<const Transfer> batch, WriteMode mode) override;

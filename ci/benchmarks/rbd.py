@@ -7,8 +7,6 @@ overwritten twice at random, so that the cleaner works. A figure is the median o
 The exit status is 1 if logdisk's burst is under 5 times qemu-nbd's.
 """
 
-import argparse
-import json
 import os
 import statistics
 import subprocess
@@ -19,29 +17,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[2]
+from servers import (BUILD, RANDOM_WRITES, ROOT, SEQUENTIAL_READS, SEQUENTIAL_WRITES, STEADY_WRITES, Table, fio,
+                     make_parser, run)
+
 IMAGE = "rbd/benchmark"
 SERVERS = ("qemu-nbd", "logdisk")
 BURST_TARGET = 5
-SEQUENTIAL_WRITES = "rw=write bs=1M iodepth=8 end_fsync=1"
-RANDOM_WRITES = "rw=randwrite bs=4k iodepth=32 fsync=256 end_fsync=1 norandommap"
 
 
 def workloads(size: int) -> dict[str, tuple[str, str]]:
     """Units and fio options. The first reads find the disk still in order."""
     return {
-        "sequential read": ("MiB/s", "rw=read bs=1M iodepth=8"),
+        "sequential read": ("MiB/s", SEQUENTIAL_READS),
         "random read": ("IOPS", "rw=randread bs=4k iodepth=32"),
         "random read, 4 connections": ("IOPS", "rw=randread bs=4k iodepth=8 numjobs=4"),
         "sequential write": ("MiB/s", SEQUENTIAL_WRITES),
         "burst": ("IOPS", f"{RANDOM_WRITES} io_size={size * 3 // 16}"),
-        "steady": ("IOPS", f"{RANDOM_WRITES} time_based ramp_time=3"),
-        "sequential read, aged": ("MiB/s", "rw=read bs=1M iodepth=8"),
+        "steady": ("IOPS", STEADY_WRITES),
+        "sequential read, aged": ("MiB/s", SEQUENTIAL_READS),
     }
-
-
-def run(*command: str | Path) -> str:
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 @contextmanager
@@ -57,11 +51,11 @@ def cluster(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def serving(server: str, socket: Path, size: int, build: Path) -> Iterator[None]:
+def serving(server: str, socket: Path, size: int) -> Iterator[None]:
     command: list[str | Path]
     if server == "logdisk":
-        run(build / "logdisk", "create", f"rbd:{IMAGE}", "--size", str(size))
-        command = [build / "logdisk", "serve", f"rbd:{IMAGE}", "--socket", socket]
+        run(BUILD / "logdisk", "create", f"rbd:{IMAGE}", "--size", str(size))
+        command = [BUILD / "logdisk", "serve", f"rbd:{IMAGE}", "--socket", socket]
     else:
         run("rbd", "create", IMAGE, "--size", f"{size}B")
         command = ["qemu-nbd", "--persistent", "--shared=32", "--socket", socket, "--format=raw", "--cache=none",
@@ -79,18 +73,9 @@ def serving(server: str, socket: Path, size: int, build: Path) -> Iterator[None]
     run("rbd", "rm", "--no-progress", IMAGE)
 
 
-def fio(socket: Path, size: int, options: str) -> dict[str, float]:
-    output = run("fio", "--name=job", "--ioengine=nbd", f"--uri=nbd+unix:///?socket={socket}", f"--size={size}",
-                 "--group_reporting", "--randrepeat=0", "--output-format=json",
-                 *(f"--{option}" for option in options.split()))
-    [job] = json.loads(output[output.index("{"):])["jobs"]
-    result = job["read" if job["read"]["io_bytes"] else "write"]
-    return {"IOPS": result["iops"], "MiB/s": result["bw_bytes"] / 2**20}
-
-
-def measure(server: str, socket: Path, size: int, seconds: int, build: Path) -> dict[str, float]:
+def measure(server: str, socket: Path, size: int, seconds: int) -> dict[str, float]:
     figures = {}
-    with serving(server, socket, size, build):
+    with serving(server, socket, size):
         fio(socket, size, SEQUENTIAL_WRITES)
         for name, (unit, options) in workloads(size).items():
             if name == "steady" and server == "logdisk":  # qemu-nbd writes in place, so it does not age
@@ -100,9 +85,7 @@ def measure(server: str, socket: Path, size: int, seconds: int, build: Path) -> 
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--build", type=Path, default=ROOT / "build")
-    parser.add_argument("--folder", default="/var/tmp", help="where the cluster keeps its data: a real disk")
+    parser = make_parser(__doc__)
     parser.add_argument("--size-mib", type=int, default=1024)
     parser.add_argument("--seconds", type=int, default=5, help="the limit for each workload")
     parser.add_argument("--rounds", type=int, default=3)
@@ -112,15 +95,15 @@ def main() -> int:
     size = args.size_mib << 20
 
     with tempfile.TemporaryDirectory(prefix="ld-ceph-", dir=args.folder) as folder, cluster(Path(folder)):
-        rounds = [{server: measure(server, Path(folder, "socket"), size, args.seconds, args.build.resolve())
+        rounds = [{server: measure(server, Path(folder, "socket"), size, args.seconds)
                    for server in SERVERS} for _ in range(args.rounds)]
 
-    print("| Workload | Unit | qemu-nbd | logdisk | Ratio |\n| --- | --- | ---: | ---: | ---: |")
+    table = Table(["Workload", *SERVERS, "Ratio"])
     ratios = {}
     for name, (unit, _) in workloads(size).items():
         peer, ours = (statistics.median(figures[server][name] for figures in rounds) for server in SERVERS)
         ratios[name] = ours / peer
-        print(f"| {name} | {unit} | {peer:,.0f} | {ours:,.0f} | {ratios[name]:.2f} |")
+        table.row(f"{name}, {unit}", peer, ours, ratios[name])
     return 0 if ratios["burst"] >= BURST_TARGET else 1
 
 

@@ -1,0 +1,34 @@
+"""The command's and the plugin's manual pages, their --help, and the page of status keys stay in step."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from harness import PLUGIN, ROOT, Server, logdisk, run
+
+
+def test_the_manual_has_each_commands_options() -> None:
+    page = (ROOT / "cli/logdisk.1.scd").read_text().split("\n# EXIT STATUS")[0]
+    sections = re.findall(r"^## ([a-z ]+) IMAGE.*?\n(.*?)(?=^## |\Z)", page, re.M | re.S)
+    assert len(sections) == 11
+    for command, text in sections:
+        in_help = set(re.findall(r"^  (--[a-z-]+)", logdisk(*command.split(), "--help").stdout, re.M))
+        # These two accept --force for symmetry, and the page says so under rollback.
+        unlisted = {"--force"} if command in ("snapshot create", "snapshot delete") else set()
+        assert set(re.findall(r"^\*(--[a-z-]+)\*", text, re.M)) | unlisted == in_help, command
+
+
+def test_the_plugins_manual_has_its_parameters() -> None:
+    page = (ROOT / "plugin/nbdkit-logdisk-plugin.1.scd").read_text()
+    in_help = set(re.findall(r"^\[?([a-z-]+)=", run("nbdkit", PLUGIN, "--help").stdout, re.M))
+    assert set(re.findall(r"^\*([a-z-]+)=", page, re.M)) == in_help >= {"file", "cache"}
+
+
+def keys(value: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, item in value.items():
+        yield from keys(item, f"{key}.") if isinstance(item, dict) else [prefix + key]
+
+
+def test_every_status_key_is_documented(server: Server) -> None:
+    cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/status.md").read_text(), re.M)
+    assert {key for cell in cells for key in re.findall(r"`(.*?)`", cell)} == set(keys(server.status()))
