@@ -1,6 +1,7 @@
 #include "recovery/checkpointer.h"
 
 #include "engine/error.h"
+#include "recovery/log_reader.h"
 
 namespace logdisk {
 
@@ -16,10 +17,15 @@ Checkpointer::Checkpointer(Engine& engine, const Header& header) : engine_(engin
 
 void Checkpointer::mend() {
   const Lock turn(mutex_);
+  if (mended_) return;
   Lock lock(engine_.mutex);
-  bool mended = false;
-  engine_.change_store(lock, [&] { mended = mend_header(engine_.store, header_); });
-  if (mended) engine_.log.flush_store(lock);
+  bool wrote = false;
+  engine_.change_store(lock, [&, end = engine_.log.position()] {
+    wrote = mend_header(engine_.store, header_);
+    wrote |= erase_torn_record(engine_.store, end);
+  });
+  if (wrote) engine_.log.flush_store(lock);
+  mended_ = true;
 }
 
 bool Checkpointer::run_if(const std::function<bool()>& wanted) {

@@ -18,7 +18,7 @@ class Checkpointer {
  public:
   Checkpointer(Engine& engine, const Header& header);
 
-  // Makes all copies of the header agree. It must come before any other write after opening.
+  // Makes all copies of the header agree, and erases a torn record. It must come before any other write after opening.
   void mend();
 
   // Writes a checkpoint if `wanted` says so once any other has ended. `wanted` runs under the engine's lock.
@@ -38,6 +38,7 @@ class Checkpointer {
   Engine& engine_;
   std::mutex mutex_;
   Header header_;
+  bool mended_ = false;
   std::deque<Pba> pairs_;  // The next free pair of each table segment that has one.
 };
 

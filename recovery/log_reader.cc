@@ -134,6 +134,16 @@ class TailReader {
 
 Tail read_tail(Store& store, const Header& header) { return TailReader(store, header).run(); }
 
+bool erase_torn_record(Store& store, const LogPosition& end) {
+  Block block;
+  read_leniently(store, end.place, {&block, 1});
+  if (block.as<Seal>().magic != kRecordMagic || block.as<Summary>().position.sequence != end.sequence) return false;
+  // Zeroes could be what it lacks.
+  block.bytes.fill(std::byte{0xff});
+  store.write_block(end.place, block);
+  return true;
+}
+
 bool is_summary(const Block& block, const Magic& magic, Pba place, const Header& header) {
   if (!is_sealed(block, magic, header.superblock.as<Seal>().image_id)) return false;
   const auto& summary = block.as<Summary>();

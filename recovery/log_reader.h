@@ -24,6 +24,10 @@ struct Tail {
 // Reads summaries, and the data of only those records that may not have been durable. Writes nothing.
 Tail read_tail(Store& store, const Header& header);
 
+// Destroys the record at `end` if a crash left its start there, and returns whether it did. The caller syncs.
+// Otherwise a later torn write could supply the very sectors that it lacks, and bring it back to life.
+bool erase_torn_record(Store& store, const LogPosition& end);
+
 // Whether `block`, read from `place`, is a record's or a label's summary of this image, with sound numbers.
 bool is_summary(const Block& block, const Magic& magic, Pba place, const Header& header);
 

@@ -124,6 +124,21 @@ TEST(Recovery, RecordsBeyondATornTailStayDeadEvenIfTheSameRecordIsWrittenAgain) 
   EXPECT_EQ(rig.read(1), 0U);
 }
 
+TEST(Recovery, ATornRecordCannotBeCompletedByALaterTornWrite) {
+  Rig rig(small_geometry());
+  const Pba summary = flush_records(rig, 1).front();
+  const auto set_last_byte = [&](std::byte value) {
+    rig.store.damage(summary, [&](Block& block) { block.bytes.back() = value; });
+  };
+  set_last_byte(std::byte{1});
+  rig.open();
+  ASSERT_EQ(rig.read(0), 0U);
+  // Any short summary ends in zeroes.
+  set_last_byte(std::byte{0});
+  rig.open();
+  EXPECT_EQ(rig.read(0), 0U);
+}
+
 TEST(Recovery, WhatWasSeenAfterAKillSurvivesAPowerCut) {
   for (uint64_t seed = 0; seed < 8; ++seed) {
     Rig rig(small_geometry());
