@@ -16,6 +16,7 @@ def measure(kind: str, fill: float | None, parameters: list[str], args: argparse
             server.age(min(2, 3 * (1 / fill - 1)))
         figures = {}
         for volume, capped in VOLUMES.items():
+            server.evict()
             with server.capped(capped):
                 figures[volume] = server.fio(f"{STEADY_WRITES} runtime={args.seconds}")["IOPS"]
         return figures
@@ -23,8 +24,8 @@ def measure(kind: str, fill: float | None, parameters: list[str], args: argparse
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--size-mib", type=int, default=2048)
-    parser.add_argument("--seconds", type=int, default=5)
+    parser.add_argument("--size-mib", type=int, default=1024)
+    parser.add_argument("--seconds", type=int, default=4)
     args = parser.parse_args()
 
     peers = [measure(kind, None, [], args) for kind in PEERS]
