@@ -2,6 +2,7 @@
 //
 // Sound pages are kept. Blocks in lost map pages come from the newest summary that names them. Owners and
 // counts are derived afresh. The result is one ordinary checkpoint, so it can be run again after a crash.
+// Only blocks that Recount::free_reserve() had to move are at risk then.
 #pragma once
 
 #include "engine/progress.h"
