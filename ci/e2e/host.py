@@ -5,7 +5,7 @@ import pty
 import shutil
 import subprocess
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from harness import COMMAND_SECONDS, KIB, LOGDISK, PLUGIN, Argument, run
@@ -85,5 +85,10 @@ def peak_memory(pid: int) -> int:
 
 
 def context_switches(pid: int) -> int:
-    return sum(_proc_number(status, key) for status in Path(f"/proc/{pid}/task").glob("*/status")
-               for key in ("voluntary_ctxt_switches", "nonvoluntary_ctxt_switches"))
+    """Of the process's own threads. Each worker that the kernel adds for io_uring wakes every 5 s for good."""
+    total = 0
+    for status in Path(f"/proc/{pid}/task").glob("*/status"):
+        with suppress(FileNotFoundError, ProcessLookupError):  # The thread has just ended.
+            if not status.with_name("comm").read_text().startswith("iou-"):
+                total += sum(_proc_number(status, f"{kind}_ctxt_switches") for kind in ("voluntary", "nonvoluntary"))
+    return total

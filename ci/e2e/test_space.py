@@ -9,7 +9,7 @@ import pytest
 
 from amplification import overwrite, write_in_order
 from disks import BLOCK, Serve, assert_same, connected, contents, create, create_small, fill, restart, scatter
-from harness import GIB, KIB, MIB, Server, logdisk, wait_until
+from harness import COMMAND_SECONDS, GIB, KIB, MIB, Server, logdisk, wait_until
 from host import context_switches, host_bytes, loop_device, sparse_file, written_bytes
 
 # Longer than any of the server's own waits before it turns to idle work.
@@ -49,7 +49,7 @@ def test_trimmed_space_goes_back_to_the_host_and_the_server_rests(folder: Path, 
             handle.trim(piece, offset)
         handle.flush()
     live = GIB // 4
-    wait_until(lambda: host_bytes(server.image) <= 1.25 * live + 64 * MIB, "the space to come back")
+    wait_until(lambda: host_bytes(server.image) <= 1.25 * live + 64 * MIB, "the space to come back", COMMAND_SECONDS)
     wait_for_rest(server)
     assert host_bytes(server.image) <= 1.25 * live + 64 * MIB
     assert server.status()["space"]["live_bytes"] == live
