@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "cleaner/free_pool.h"
+#include "cleaner/host_space.h"
 #include "engine/error.h"
 
 namespace logdisk {
@@ -15,8 +15,6 @@ constexpr uint64_t kLeastFree = kReserveSegments + 2;
 constexpr uint64_t kHoleSupplyBlocks = 2048;
 // Free segments that keep their host space. Syncing blocks that were written before is much faster.
 constexpr uint64_t kPoolBytes = 16 * kMiB;
-constexpr uint64_t kSmallSyncBytes = 128 * kKiB;
-constexpr uint64_t kSyncsPerJudgement = 8;
 
 Stream stream_for(const Segment& victim) { return victim.generation == 0 ? Stream::kYoung : Stream::kOld; }
 
@@ -47,7 +45,7 @@ Cleaner::Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes)
 
 bool Cleaner::step(Lock& lock, Mood mood) {
   const Turn turn(*this, lock);
-  if (mood < Mood::kIdle) return keep_up(lock, mood) || prime(lock);
+  if (mood < Mood::kIdle) return keep_up(lock, mood);
   engine_.wanted_holes = 0;
   engine_.log.holes.clear();
   const uint64_t blocks = engine_.geometry.segment_blocks;
@@ -201,18 +199,6 @@ bool Cleaner::return_space(Lock& lock) {
   const uint64_t returned = return_segments(engine_, lock, std::max(kLeastFree, pool));
   stats_.segments_returned += returned;
   return returned > 0;
-}
-
-// Writing zeroes first pays only while the log is synced in small pieces.
-bool Cleaner::prime(Lock& lock) {
-  const LogWriter::Stats& log = engine_.log.stats();
-  if (log.syncs - judged_syncs_ < kSyncsPerJudgement) return false;
-  const uint64_t syncs = log.syncs - std::exchange(judged_syncs_, log.syncs);
-  const uint64_t bytes = log.batch_bytes - std::exchange(judged_bytes_, log.batch_bytes);
-  if (bytes / syncs > kSmallSyncBytes) return false;
-  const uint64_t primed = prime_segments(engine_, lock);
-  stats_.segments_primed += primed;
-  return primed > 0;
 }
 
 uint64_t Cleaner::margin_segments() const {

@@ -25,7 +25,6 @@ class Cleaner {
     uint64_t blocks_moved = 0;
     uint64_t blocks_reordered = 0;
     uint64_t segments_returned = 0;
-    uint64_t segments_primed = 0;
   };
 
   Cleaner(Engine& engine, const Policy& policy, FillHoles fill_holes);
@@ -55,7 +54,6 @@ class Cleaner {
   [[nodiscard]] std::optional<SegmentId> victim(const Policy& policy, uint64_t most_used) const;
   [[nodiscard]] bool too_much_garbage(Mood mood) const;
   bool keep_up(Lock& lock, Mood mood);
-  bool prime(Lock& lock);
   bool release_dying(Lock& lock);
   bool supply_holes(Lock& lock);
   bool clean(Lock& lock, const Policy& policy, uint64_t most_used, uint64_t batch_blocks);
@@ -69,8 +67,6 @@ class Cleaner {
   Relocator relocator_;
   Effort cleaning_;
   Duration searching_{};
-  uint64_t judged_syncs_ = 0;
-  uint64_t judged_bytes_ = 0;
   Stats stats_;
   uint64_t tickets_ = 0;  // Turns are taken in order, so the background thread cannot starve a command.
   uint64_t serving_ = 0;

@@ -16,13 +16,30 @@ uint64_t runs_of(Rig& rig, uint64_t first, uint64_t count) {
 TEST(Policy, EachPrefersEmptierAndOlderSegments) {
   for (const Policy* policy : {&kAdaptive, &kGreedy, &kCostBenefit}) {
     EXPECT_EQ(&policy_named(policy->name), policy);
+    const auto score = [&](int used, double age) { return policy->score({used / 256.0, used / 256.0, age}); };
     for (int used = 1; used < 255; ++used) {
-      EXPECT_GT(policy->score(used / 256.0, 100), policy->score((used + 1) / 256.0, 100));
-      EXPECT_GE(policy->score(used / 256.0, 101), policy->score(used / 256.0, 100));
+      EXPECT_GT(score(used, 100), score(used + 1, 100));
+      EXPECT_GE(score(used, 101), score(used, 100));
     }
   }
-  EXPECT_DOUBLE_EQ(kCostBenefit.score(0.6, 100), 25);
+  EXPECT_DOUBLE_EQ(kCostBenefit.score({0.6, 0.6, 100}), 25);
   EXPECT_EQ(error_of([] { policy_named("fifo"); }), EINVAL);
+}
+
+TEST(Policy, TheDefaultTakesSummariesForWasteAndNotForHotData) {
+  Rig rig(plan_geometry({32 * kMiB, 64 * kMiB}));
+  fill(rig, 1);
+  for (uint64_t block = 0; block < blocks_of(rig); block += 4) rig.write(block, 2);
+  for (uint64_t i = 0; i < 512; ++i) {
+    rig.write(i * 16 + 1, 3);
+    rig.engine().flush();
+  }
+  rig.checkpoint();
+  const Geometry& geometry = rig.engine().geometry;
+  const Segments& segments = rig.tables().segments;
+  const SegmentId victim =
+      choose_victim(kAdaptive, segments, geometry, rig.tables().totals.clock, geometry.usable_blocks()).value();
+  EXPECT_EQ(segments[victim].used, geometry.segment_blocks / 2);
 }
 
 TEST(Cleaner, IdleTimeReturnsSpaceAndThenWritesNothing) {
@@ -60,6 +77,16 @@ TEST(Cleaner, CompactionPutsTheDiskInOrderOnce) {
   const uint64_t reordered = rig.volume().cleaner.stats().blocks_reordered;
   rig.volume().compact(ignore_progress);
   EXPECT_EQ(rig.volume().cleaner.stats().blocks_reordered, reordered);
+}
+
+TEST(Cleaner, SpaceThatCompactionReturnedStaysReturned) {
+  Rig rig(small_geometry(32 * kMiB));
+  fill(rig, 1);
+  churn(rig, blocks_of(rig) / 2, 2);
+  zero(rig.engine(), 16 * kMiB, 16 * kMiB);
+  rig.volume().compact(ignore_progress);
+  for (const Mood mood : {Mood::kBusy, Mood::kGap}) rig.volume().maintain(mood);
+  EXPECT_LT(rig.store.host_bytes(), 28 * kMiB);
 }
 
 TEST(Cleaner, IdleTimeReordersOnlyWhatWasScannedAndWithinItsBudget) {

@@ -6,12 +6,27 @@
 
 namespace logdisk {
 
-// A segment that fell to utilisation u in `age` loses blocks at the rate -ln(u) / age. This is the space that
-// cleaning it now, rather than a little later, wins for each extra block copied. docs/cleaner.md derives it.
-const Policy kAdaptive{"adaptive", [](double u, double age) { return age * ((1 - u) / (u * -std::log(u)) - 1); },
-                       false};
-const Policy kGreedy{"greedy", [](double u, double /*age*/) { return 1 - u; }, false};
-const Policy kCostBenefit{"cost-benefit", [](double u, double age) { return (1 - u) * age / (1 + u); }, true};
+namespace {
+
+// The space that cleaning a segment now, rather than a little later, wins for each extra block copied.
+// docs/cleaner.md derives it.
+double adaptive_score(const Candidate& segment) {
+  const double u = segment.utilisation;
+  const double death_rate = -std::log(segment.survival) / segment.age;
+  return ((1 - u) / u + std::log(u)) / death_rate;
+}
+
+double greedy_score(const Candidate& segment) { return 1 - segment.utilisation; }
+
+double cost_benefit_score(const Candidate& segment) {
+  return (1 - segment.utilisation) * segment.age / (1 + segment.utilisation);
+}
+
+}  // namespace
+
+const Policy kAdaptive{"adaptive", adaptive_score, false};
+const Policy kGreedy{"greedy", greedy_score, false};
+const Policy kCostBenefit{"cost-benefit", cost_benefit_score, true};
 
 const Policy& policy_named(std::string_view name) {
   for (const Policy* policy : {&kAdaptive, &kGreedy, &kCostBenefit}) {
@@ -27,8 +42,11 @@ std::optional<SegmentId> choose_victim(const Policy& policy, const Segments& seg
   segments.victims().for_each_head([&](SegmentId id) {
     const Segment segment = segments[id];
     if (segment.used > most_used) return;
-    const double score = policy.score(ratio(segment.used, geometry.segment_blocks),
-                                      static_cast<double>(excess(clock, segment.stamp) + 1));
+    // The summaries that any segment needs count as deaths, so that data that nothing has overwritten yet has a rate.
+    const uint64_t extra_summaries = excess(segment.summaries, geometry.segment_blocks - geometry.usable_blocks());
+    const double score = policy.score({.utilisation = ratio(segment.used, geometry.segment_blocks),
+                                       .survival = ratio(segment.used, geometry.segment_blocks - extra_summaries),
+                                       .age = static_cast<double>(excess(clock, segment.stamp) + 1)});
     if (best && score <= best_score) return;
     best = id;
     best_score = score;

@@ -7,10 +7,16 @@
 
 namespace logdisk {
 
+struct Candidate {
+  double utilisation;
+  double survival;  // The share of its data that is still needed. Above utilisation if it is full of summaries.
+  double age;
+};
+
 struct Policy {
   std::string_view name;
   // The best victim has the highest score. It must not fall as utilisation falls or age grows.
-  double (*score)(double utilisation, double age);
+  double (*score)(const Candidate& segment);
   // Whether survivors keep their age, or age counts from when their segment was written.
   bool survivors_keep_age;
 };

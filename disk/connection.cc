@@ -6,7 +6,10 @@ namespace logdisk {
 namespace {
 
 constexpr uint64_t kWindowBytes = Defragmenter::kWindowBlocks * kBlockBytes;
-// Beyond this a scan bypasses the host's cache, which it would only churn.
+// A run of sequential reads gets read-ahead in the background from this length on. Before, its reads are widened.
+constexpr uint64_t kScanBytes = 2 * ReadAhead::kChunkBytes;
+constexpr uint64_t kMostWidening = 512 * kKiB;
+// Beyond this a scan bypasses the cache, which it would only churn.
 constexpr uint64_t kCachedScanBytes = 64 * kMiB;
 
 }  // namespace
@@ -83,17 +86,30 @@ void Connection::require_writable() const {
   if (!writable_) throw Error(EROFS, "this export is read-only; connect to the default export to write");
 }
 
+void Connection::widen(uint64_t offset, uint64_t end) {
+  widened_end_ = end;
+  try {
+    logdisk::prefetch(engine_, view_, offset, excess(std::min(end, size_), offset));
+  } catch (const Error&) {
+    // If the client does read that block, it gets the error then.
+  }
+}
+
 // Returns whether the read continues a scan.
 bool Connection::follow_scan(uint64_t offset, uint64_t bytes) {
   // Several connections may share one scan, so each may skip ahead by a few requests.
   const uint64_t end = offset + bytes;
   const uint64_t last_end = scan_end_.exchange(end);
-  if (offset < last_end || offset - last_end > 4 * bytes) scan_start_ = end;
+  if (offset < last_end || offset - last_end > 4 * bytes) scan_start_ = widened_end_ = end;
   const uint64_t length = excess(end, scan_start_);
-  if (length < 2 * ReadAhead::kChunkBytes) return false;
+  if (length < kScanBytes) {
+    if (length > 0 && bytes < kMostWidening && end > widened_end_)
+      widen(offset, end + std::min(4 * length, kMostWidening));
+    return false;
+  }
 
   if (end / ReadAhead::kChunkBytes != last_end / ReadAhead::kChunkBytes) {
-    disk_.read_ahead().request(view_, end, size_, length > kCachedScanBytes ? ReadMode::kDirect : ReadMode::kCached);
+    disk_.read_ahead().request(view_, end, size_, length > kCachedScanBytes ? Caching::kPass : Caching::kKeep);
   }
   for (uint64_t window = last_end / kWindowBytes; view_ == kLive && window < end / kWindowBytes; ++window) {
     const Lock lock(engine_.mutex);

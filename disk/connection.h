@@ -29,6 +29,7 @@ class Connection {
 
  private:
   void require_writable() const;
+  void widen(uint64_t offset, uint64_t end);
   bool follow_scan(uint64_t offset, uint64_t bytes);
 
   Disk& disk_;
@@ -40,6 +41,7 @@ class Connection {
   // The run of sequential reads that this client is in. A race only makes the guess worse.
   std::atomic<uint64_t> scan_start_ = 0;
   std::atomic<uint64_t> scan_end_ = 0;
+  std::atomic<uint64_t> widened_end_ = 0;
 };
 
 }  // namespace logdisk

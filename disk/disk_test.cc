@@ -119,6 +119,30 @@ TEST(Disk, AScanSeesWritesToWhatWasReadAhead) {
   }
 }
 
+TEST(Disk, AShortRunOfSmallReadsIsWidenedAndABadBlockAheadFailsOnlyItsOwnRead) {
+  const auto disk = start_disk(small_geometry(), {});
+  Connection connection(*disk, "", false);
+  const std::vector<std::byte> data(kMiB, std::byte{1});
+  connection.write(0, data, true);
+  std::vector<std::byte> found(kBlockBytes);
+  const auto read_block = [&](uint64_t block) { connection.read(block * kBlockBytes, found); };
+  const auto cached = [&] {
+    const Lock lock(disk->engine().mutex);
+    return disk->engine().tables.blocks.size();
+  };
+  read_block(100);
+  EXPECT_EQ(cached(), 1U);
+  read_block(101);
+  EXPECT_EQ(cached(), 6U);
+
+  Lock lock(disk->engine().mutex);
+  Block junk{};
+  disk->engine().store.write_block(disk->engine().tables.map.get({110}).place(), junk);
+  lock.unlock();
+  for (uint64_t block = 102; block < 120; ++block)
+    EXPECT_EQ(error_of([&] { read_block(block); }), block == 110 ? EIO : 0);
+}
+
 TEST(Disk, NothingIsAcknowledgedAfterTheLastFlush) {
   const auto disk = start_disk(small_geometry(), {});
   Connection connection(*disk, "", false);

@@ -14,7 +14,7 @@ ReadAhead::~ReadAhead() {
   for (std::thread& thread : threads_) thread.join();
 }
 
-void ReadAhead::request(Epoch view, uint64_t offset, uint64_t end, ReadMode mode) {
+void ReadAhead::request(Epoch view, uint64_t offset, uint64_t end, Caching caching) {
   const Lock lock(mutex_);
   if (!memory_) memory_ = make_bulk_blocks(kChunks * kChunkBytes / kBlockBytes);
   while (threads_.size() < kThreads) threads_.emplace_back([this] { work(); });
@@ -23,7 +23,7 @@ void ReadAhead::request(Epoch view, uint64_t offset, uint64_t end, ReadMode mode
     if (find(view, offset) != nullptr) continue;
     Chunk* chunk = oldest(false);
     if (chunk == nullptr) return;
-    *chunk = {Chunk::State::kWanted, view, offset, std::min(kChunkBytes, end - offset), mode, ++turns_};
+    *chunk = {Chunk::State::kWanted, view, offset, std::min(kChunkBytes, end - offset), caching, ++turns_};
     wanted_.notify_one();
   }
 }
@@ -60,7 +60,7 @@ bool ReadAhead::copy_if_current(const Chunk& chunk, uint64_t offset, std::span<s
   lock.unlock();
   const auto then = std::span(chunk.mappings).subspan((offset - chunk.offset) / kBlockBytes, range.count);
   if (!std::ranges::equal(now, then, &Mapping::same_block)) return false;
-  std::memcpy(buffer.data(), data_of(chunk) + (offset - chunk.offset), buffer.size());
+  std::memcpy(buffer.data(), &std::as_bytes(blocks_of(chunk))[offset - chunk.offset], buffer.size());
   return true;
 }
 
@@ -91,8 +91,7 @@ void ReadAhead::work() {
     chunk.state = Chunk::State::kLoading;
     try {
       const Unlocked unlocked(lock);
-      chunk.mappings =
-          read_blocks(engine_, chunk.view, {chunk.offset / kBlockBytes}, {data_of(chunk), chunk.bytes}, chunk.mode);
+      chunk.mappings = read_blocks(engine_, chunk.view, {chunk.offset / kBlockBytes}, blocks_of(chunk), chunk.caching);
     } catch (const std::exception&) {
       // If the client does read that block, it gets the error then.
     }

@@ -18,7 +18,7 @@ class ReadAhead {
   ~ReadAhead();
 
   // Asks for the chunks that follow `offset`, up to `end`.
-  void request(Epoch view, uint64_t offset, uint64_t end, ReadMode mode);
+  void request(Epoch view, uint64_t offset, uint64_t end, Caching caching);
   // Fills the start of `buffer` with what was read ahead and is still current. Returns how much.
   uint64_t take(Epoch view, uint64_t offset, std::span<std::byte> buffer);
 
@@ -34,7 +34,7 @@ class ReadAhead {
     Epoch view;
     uint64_t offset = 0;
     uint64_t bytes = 0;
-    ReadMode mode = ReadMode::kCached;
+    Caching caching = Caching::kKeep;
     uint64_t turn = 0;   // The lowest is loaded first, and replaced first.
     unsigned users = 0;  // While there are any, the chunk stays as it is.
     std::vector<Mapping> mappings;
@@ -43,7 +43,9 @@ class ReadAhead {
   Chunk* find(Epoch view, uint64_t offset);
   Chunk* oldest(bool wanted);
   bool copy_if_current(const Chunk& chunk, uint64_t offset, std::span<std::byte> buffer);
-  std::byte* data_of(const Chunk& chunk) { return memory_[0].data() + (&chunk - chunks_.data()) * kChunkBytes; }
+  std::span<Block> blocks_of(const Chunk& chunk) {
+    return {&memory_[(&chunk - chunks_.data()) * kChunkBytes / kBlockBytes], chunk.bytes / kBlockBytes};
+  }
   void work();
 
   Engine& engine_;

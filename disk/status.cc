@@ -27,10 +27,11 @@ Json describe_space(Engine& engine, uint64_t host_bytes) {
 Json describe_writes(const Engine& engine) {
   const Counters& counters = engine.counters;
   const LogWriter::Stats& log = engine.log.stats();
-  const uint64_t stored = log.batch_bytes + counters.cleaner_written + counters.checkpoint_written;
+  const uint64_t logged = log.batch_bytes + log.padding_bytes;
+  const uint64_t stored = logged + counters.cleaner_written + counters.checkpoint_written;
   return {{"client_bytes", counters.client_written},
           {"store_bytes", stored},
-          {"log_bytes", log.batch_bytes},
+          {"log_bytes", logged},
           {"cleaner_bytes", counters.cleaner_written},
           {"checkpoint_bytes", counters.checkpoint_written},
           {"amplification", ratio(stored, counters.client_written)},
@@ -84,7 +85,7 @@ Json describe_status(Disk& disk) {
           {"size_bytes", engine.geometry.disk_bytes()},
           {"store_bytes", engine.geometry.store_bytes()},
           {"segment_bytes", engine.geometry.segment_bytes()},
-          {"cache_bytes", engine.tables.pages.cached_pages() * kBlockBytes},
+          {"cache_used_bytes", (engine.tables.pages.cached_pages() + engine.tables.blocks.size()) * kBlockBytes},
           {"snapshots", engine.tables.catalog.named_count()},
           {"space", describe_space(engine, host_bytes)},
           {"writes", describe_writes(engine)},

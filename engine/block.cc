@@ -8,8 +8,6 @@
 namespace logdisk {
 namespace {
 
-constexpr size_t kHugePageBytes = 2 * kMiB;
-
 Blocks allocate_aligned(size_t alignment, size_t bytes) {
   Blocks blocks(static_cast<Block*>(std::aligned_alloc(alignment, bytes)));
   if (!blocks) throw std::bad_alloc();

@@ -11,6 +11,8 @@
 
 namespace logdisk {
 
+inline constexpr size_t kHugePageBytes = 2 * kMiB;
+
 struct alignas(kBlockBytes) Block {
   std::array<std::byte, kBlockBytes> bytes;
 

@@ -54,7 +54,7 @@ void Engine::commit(std::span<Entry> entries, std::span<const std::byte* const> 
     log.throw_if_failed();
   }
   log.close_filled();
-  tables.pages.trim();
+  tables.trim();
 
   log.has_sealed() ? log_bell.ring() : log_bell.nudge();
   if (checkpoint_due()) checkpoint_bell.ring();
@@ -62,14 +62,9 @@ void Engine::commit(std::span<Entry> entries, std::span<const std::byte* const> 
   wanting ? cleaner_bell.ring() : cleaner_bell.nudge();
 }
 
-void Engine::submit(Lock& lock, Entry entry, const Demand& demand) {
-  while (!admit(lock, demand)) continue;
-  commit({&entry, 1});
-}
-
 void Engine::flush() {
   Lock lock(mutex);
-  log.flush(lock);
+  log.flush(lock, Asker::kClient);
 }
 
 Shortage Engine::shortage(const Demand& demand) {
@@ -129,7 +124,7 @@ void Engine::change_store(Lock& lock, const std::function<void()>& change) {
 }
 
 void Engine::yield(Lock& lock) {
-  tables.pages.trim();
+  tables.trim();
   if (clock.elapsed() - yielded_ >= kLongestHold) {
     {
       const Unlocked unlocked(lock);

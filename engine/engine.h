@@ -61,8 +61,7 @@ struct Engine {
   bool admit(Lock& lock, const Demand& demand);
   // Logs a request and applies it, all in one hold of the lock. It must have been admitted in the same hold.
   void commit(std::span<Entry> entries, std::span<const std::byte* const> data = {});
-  // Admits and commits one entry that holds whatever happened in between.
-  void submit(Lock& lock, Entry entry, const Demand& demand = {});
+  // For a client.
   void flush();
 
   // Also takes host space for the demand, if that is all it lacks.

@@ -77,18 +77,6 @@ TEST(Engine, TheLongestAtomicWriteIsWholeOrAbsentAtEveryCrashPoint) {
   EXPECT_EQ(outcomes, (std::set<size_t>{0, data.size()}));
 }
 
-TEST(Engine, ALoneFlushedWriteIsOneDeviceWrite) {
-  Rig rig(small_geometry());
-  int changes = 0;
-  rig.store.before_change = [&](size_t /*transfers*/) { ++changes; };
-  const uint64_t before = rig.store.bytes_written;
-  rig.write(5, 1);
-  rig.engine().flush();
-  rig.engine().flush();
-  EXPECT_EQ(changes, 1);
-  EXPECT_EQ(rig.store.bytes_written - before, 2 * kBlockBytes);
-}
-
 TEST(Engine, ZeroesTakeNoSpaceAndShowAsHoles) {
   Rig rig(small_geometry());
   rig.write(0, 1, 8);

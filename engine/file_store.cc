@@ -15,19 +15,16 @@
 namespace logdisk {
 namespace {
 
-// Writes bypass the host's cache. Clients' reads use it, through a second descriptor.
 class FileStore final : public Store {
  public:
-  explicit FileStore(HostFile file) : file_(std::move(file)), cached_(file_.open_for_cached_reads()) {
+  explicit FileStore(HostFile file) : file_(std::move(file)) {
     if (const int code = file_.use_direct_io()) {
       log(LogLevel::kWarning,
-          fmt::format("{}; writing through the host's cache", system_error(code, "O_DIRECT is refused").what()));
+          fmt::format("{}; going through the host's cache", system_error(code, "O_DIRECT is refused").what()));
     }
   }
 
-  void read(std::span<const Transfer> batch, ReadMode mode) override {
-    io_.run(mode == ReadMode::kCached ? cached_.get() : file_.get(), BatchIo::Kind::kRead, batch);
-  }
+  void read(std::span<const Transfer> batch) override { io_.run(file_.get(), BatchIo::Kind::kRead, batch); }
 
   void write(std::span<const Transfer> batch, WriteMode mode) override {
     io_.run(file_.get(), mode == WriteMode::kDurable ? BatchIo::Kind::kDurableWrite : BatchIo::Kind::kWrite, batch);
@@ -37,10 +34,6 @@ class FileStore final : public Store {
     const int code = uninterrupted([&] { return fdatasync(file_.get()); });
     const bool read_only_medium = !writable() && (code == EINVAL || code == EROFS);
     if (code != 0 && !read_only_medium) throw system_error(code, "cannot sync the store");
-  }
-
-  void prefetch(uint64_t offset, uint64_t bytes) override {
-    posix_fadvise(cached_.get(), static_cast<off_t>(offset), static_cast<off_t>(bytes), POSIX_FADV_WILLNEED);
   }
 
   bool allocate(uint64_t offset, uint64_t bytes) override {
@@ -82,6 +75,8 @@ class FileStore final : public Store {
 
   uint64_t host_bytes() override { return file_.is_device() ? size() : file_.status().st_blocks * 512; }
   [[nodiscard]] bool writable() const override { return file_.writable(); }
+  // The file system must then make its own records of the space durable too.
+  [[nodiscard]] bool first_write_is_dear() const override { return !file_.is_device(); }
 
  private:
   int change_allocation(int mode, uint64_t offset, uint64_t bytes) {
@@ -90,7 +85,6 @@ class FileStore final : public Store {
   }
 
   HostFile file_;
-  Descriptor cached_;
   BatchIo io_;
   std::atomic<bool> cannot_allocate_ = false;
 };

@@ -72,18 +72,6 @@ struct stat HostFile::status() const {
   return status;
 }
 
-Descriptor HostFile::open_for_cached_reads() const {
-  Descriptor descriptor(::open(path_.c_str(), O_RDONLY | O_CLOEXEC));
-  struct stat second {};
-  if (!descriptor || fstat(descriptor.get(), &second) != 0) {
-    throw system_error(errno, fmt::format("cannot open '{}'", path_));
-  }
-  if (const struct stat first = status(); first.st_dev != second.st_dev || first.st_ino != second.st_ino) {
-    throw Error(ESTALE, "'{}' was replaced while it was being opened; try again", path_);
-  }
-  return descriptor;
-}
-
 int HostFile::use_direct_io() {  // NOLINT(readability-make-member-function-const): changes the open file
   const int flags = fcntl(get(), F_GETFL);
   if (fcntl(get(), F_SETFL, flags | O_DIRECT) != 0) return errno;

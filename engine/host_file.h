@@ -21,7 +21,6 @@ class HostFile {
   [[nodiscard]] bool writable() const { return writable_; }
   [[nodiscard]] struct stat status() const;
 
-  [[nodiscard]] Descriptor open_for_cached_reads() const;
   // Returns zero, or the reason why I/O stays buffered.
   int use_direct_io();
 

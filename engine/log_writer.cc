@@ -15,7 +15,13 @@ constexpr size_t kRecordsPerAllocation = 4;
 }  // namespace
 
 LogWriter::LogWriter(Store& store, Clock& clock, const Geometry& geometry, Segments& segments, uint64_t image_id)
-    : holes(segments), store_(store), clock_(clock), geometry_(geometry), segments_(segments), image_id_(image_id) {}
+    : holes(segments),
+      store_(store),
+      clock_(clock),
+      geometry_(geometry),
+      segments_(segments),
+      image_id_(image_id),
+      flushes_(clock) {}
 
 void LogWriter::resume(const LogPosition& end, const LogLength& replayed, Run run) {
   run_ = run;
@@ -58,7 +64,9 @@ void LogWriter::open_record() {
   open_ = staged_.emplace_back(std::move(spare_.back())).get();
   spare_.pop_back();
   open_->start(position_, run_);
-  segments_.mark_written(geometry_.segment_of(position_.place), position_.sequence);
+  const SegmentId segment = geometry_.segment_of(position_.place);
+  segments_.mark_written(segment, position_.sequence);
+  segments_.add_summary(segment);
 }
 
 Pba LogWriter::place_block() {
@@ -79,7 +87,7 @@ void LogWriter::seal() {
 
 bool LogWriter::write_sealed(Lock& lock) {
   throw_if_failed();
-  if (!has_sealed()) return false;
+  if (!has_sealed() || padding_in_flight_) return false;
   write_claim(lock, false);
   return true;
 }
@@ -92,44 +100,37 @@ void LogWriter::wait_for_staging(Lock& lock) {
   }
 }
 
-void LogWriter::flush_until(Lock& lock, Sequence target, uint64_t store_sync) {
-  // Group commit: whatever arrives while one flush runs is the next one's batch.
+void LogWriter::flush_until(Lock& lock, Asker asker, uint64_t store_sync) {
+  const Sequence target = appended();
   for (throw_if_failed(); durable_ < target || store_syncs_done_ < store_sync; throw_if_failed()) {
-    if (flushing_) {
-      const bool covered = target <= flush_target_ && store_sync <= flush_store_sync_;
-      flushed_[(stats_.syncs + (covered ? 0 : 1)) % 2].wait(lock);
+    if (flushes_.running() && target <= flush_target_ && store_sync <= flush_store_sync_) {
+      flushes_.join_running(lock, asker);
     } else {
-      lead_flush(lock);
+      flushes_.join_next(lock, asker, [&] { lead_flush(lock); });
     }
   }
   segments_.on_durable(durable_);
 }
 
-// If this throws, the log has failed and flushing_ no longer matters.
 void LogWriter::lead_flush(Lock& lock) {
-  flushing_ = true;
+  throw_if_failed();
   seal();
   close_filled();
-  const Sequence target = flush_target_ = appended();
-  const uint64_t store_sync = flush_store_sync_ = store_syncs_asked_;
+  flush_target_ = appended();
+  flush_store_sync_ = store_syncs_asked_;
+  const bool only_log = flush_store_sync_ == store_syncs_done_;
   // A durable write covers only itself, so it can replace the sync only if nothing else awaits one.
-  const bool alone = claimed_ == durable_ && store_sync == store_syncs_done_;
-  if (!has_sealed() || !write_claim(lock, alone)) {
-    wrote_.wait(lock, [&] { return written_ >= target || !failure_.empty(); });
+  if (!has_sealed() || !write_claim(lock, only_log && claimed_ == durable_)) {
+    wrote_.wait(lock, [&] { return written_ >= flush_target_ || !failure_.empty(); });
     throw_if_failed();
-    run_unlocked(lock, [&] { store_.sync(); });
+    const Duration time = run_unlocked(lock, [&] { store_.sync(); });
+    // The time of a durable write includes its sync too.
+    if (only_log) latest_cost_->time += time;
   }
   throw_if_failed();
   ++stats_.syncs;
-  durable_ = target;
-  store_syncs_done_ = store_sync;
-  flushing_ = false;
-  const uint64_t next = stats_.syncs;
-  // Woken under the lock, each thread would only sleep again.
-  const Unlocked unlocked(lock);
-  // One of those not served leads the next flush. It goes first, so that the device does not idle.
-  flushed_[next % 2].notify_one();
-  flushed_[(next + 1) % 2].notify_all();
+  durable_ = flush_target_;
+  store_syncs_done_ = flush_store_sync_;
 }
 
 // Returns whether it made the records durable.
@@ -148,13 +149,17 @@ bool LogWriter::write_claim(Lock& lock, bool may_be_durable) {
     return left.offset + left.bytes != right.offset;
   };
   const bool durable = may_be_durable && std::ranges::adjacent_find(batch, apart) == batch.end();
+  const uint64_t bytes = (records.size() + data_blocks) * kBlockBytes;
+  const bool padded = durable && store_.first_write_is_dear() && pad(batch, bytes);
   const Duration time =
       run_unlocked(lock, [&] { store_.write(batch, durable ? WriteMode::kDurable : WriteMode::kPlain); });
+  if (padded) padding_in_flight_ = false;
 
   ++stats_.batches;
-  stats_.batch_bytes += (records.size() + data_blocks) * kBlockBytes;
-  stats_.costs[scattered ? 1 : 0].blocks += data_blocks;
-  stats_.costs[scattered ? 1 : 0].time += time;
+  stats_.batch_bytes += bytes;
+  latest_cost_ = &stats_.costs[scattered ? 1 : 0];
+  latest_cost_->blocks += data_blocks;
+  latest_cost_->time += time;
   for (Record* record : records) record->written = true;
   for (; !staged_.empty() && staged_.front()->written; staged_.pop_front()) {
     spare_.push_back(std::move(staged_.front()));
@@ -162,6 +167,18 @@ bool LogWriter::write_claim(Lock& lock, bool may_be_durable) {
   }
   wrote_.notify_all();
   return durable;
+}
+
+bool LogWriter::pad(std::vector<Transfer>& batch, uint64_t bytes) {
+  const Pba end = position_.place;
+  const bool fresh =
+      batch.back().offset + batch.back().bytes == byte_offset(end) && segments_[geometry_.segment_of(end)].fresh;
+  const std::optional<Transfer> zeroes = padding_.after(bytes, end, fresh ? geometry_.blocks_left(end) : 0);
+  if (!zeroes) return false;
+  batch.push_back(*zeroes);
+  stats_.padding_bytes += zeroes->bytes;
+  padding_in_flight_ = true;
+  return true;
 }
 
 template <class Operation>
@@ -191,7 +208,6 @@ void LogWriter::fail(const std::exception& cause) {
   failure_ = cause.what();
   log(LogLevel::kError, fmt::format("the disk takes no more writes: {}", failure_));
   wrote_.notify_all();
-  for (std::condition_variable& waiters : flushed_) waiters.notify_all();
 }
 
 void LogWriter::throw_if_failed() const {

@@ -2,13 +2,15 @@
 //
 //   durable <= written <= sealed <= appended, in record numbers.
 //
-// It has no thread. Whoever needs records on the store writes them, so a lone flush involves no hand-off.
+// It has no thread. Whoever needs records on the store writes them.
 // Every sync of the store goes through flush(), one at a time, so a failure cannot be seen by one thread
 // and missed by another. The first failure sticks; staged records then stay in memory for reads.
 // The engine's lock guards everything.
 #pragma once
 
+#include "engine/group_commit.h"
 #include "engine/holes.h"
+#include "engine/padding.h"
 #include "engine/record.h"
 
 namespace logdisk {
@@ -19,6 +21,7 @@ class LogWriter {
   struct Stats {
     uint64_t batches = 0;
     uint64_t batch_bytes = 0;
+    uint64_t padding_bytes = 0;
     uint64_t syncs = 0;
     // What the two placements cost: appended, then in holes.
     struct Cost {
@@ -45,9 +48,9 @@ class LogWriter {
   // Returns once staging has room for another request.
   void wait_for_staging(Lock& lock);
   // Makes every appended request durable.
-  void flush(Lock& lock) { flush_until(lock, appended(), 0); }
+  void flush(Lock& lock, Asker asker = Asker::kServer) { flush_until(lock, asker, 0); }
   // The same, and also every other write to the store that has ended.
-  void flush_store(Lock& lock) { flush_until(lock, appended(), ++store_syncs_asked_); }
+  void flush_store(Lock& lock) { flush_until(lock, Asker::kServer, ++store_syncs_asked_); }
 
   // The data at `place` if the store may not have it yet, else null.
   [[nodiscard]] const std::byte* staged(Pba place) const;
@@ -70,9 +73,10 @@ class LogWriter {
  private:
   void open_record();
   Pba place_block();
-  void flush_until(Lock& lock, Sequence target, uint64_t store_sync);
+  void flush_until(Lock& lock, Asker asker, uint64_t store_sync);
   void lead_flush(Lock& lock);
   bool write_claim(Lock& lock, bool may_be_durable);
+  bool pad(std::vector<Transfer>& batch, uint64_t bytes);
   template <class Operation>
   Duration run_unlocked(Lock& lock, Operation operation);
 
@@ -82,6 +86,7 @@ class LogWriter {
   Segments& segments_;
   const uint64_t image_id_;
   Run run_{};
+  Stats stats_;
 
   LogPosition position_{};                      // Of the open record, or of the next one.
   std::deque<std::unique_ptr<Record>> staged_;  // The records after written_, in order.
@@ -94,15 +99,15 @@ class LogWriter {
   Sequence durable_;
   uint64_t store_syncs_asked_ = 0;
   uint64_t store_syncs_done_ = 0;
-  bool flushing_ = false;
   std::condition_variable wrote_;
+  GroupCommit flushes_;
   Sequence flush_target_;  // What the running flush covers.
   uint64_t flush_store_sync_ = 0;
-  // By the parity of the flush that a thread waits for, so that the end of one wakes only those it served.
-  std::array<std::condition_variable, 2> flushed_;
+  Padding padding_;
+  bool padding_in_flight_ = false;  // It covers the places of later records, so they must wait.
+  Stats::Cost* latest_cost_ = stats_.costs.data();
   std::string failure_;
   LogLength length_;
-  Stats stats_;
 };
 
 }  // namespace logdisk

@@ -113,7 +113,7 @@ void PageTree::prefetch(Lock& lock, std::span<const PageId> pages) {
   std::vector<bool> good(missing.size());
   try {
     const Unlocked unlocked(lock);
-    store_.read(batch, ReadMode::kDirect);
+    store_.read(batch);
     for (size_t i = 0; i < missing.size(); ++i) {
       good[i] = crc32c(contents[i]->bytes, checksum_seed(0, missing[i].second)) == missing[i].first.checksum;
     }

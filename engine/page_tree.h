@@ -78,6 +78,8 @@ class PageTree {
   [[nodiscard]] uint64_t held_pages() const { return held_; }
   [[nodiscard]] uint64_t unplaced_pages() const { return unplaced_; }
   [[nodiscard]] uint64_t cached_pages() const { return slabs_.size() * kSlabPages - spare_.size(); }
+  // The memory that the cache has taken, which it never gives back.
+  [[nodiscard]] uint64_t allocated_pages() const { return slabs_.size() * kSlabPages + inner_nodes_ / 2; }
   [[nodiscard]] uint64_t cache_limit() const { return limit_; }
 
  private:

@@ -14,10 +14,10 @@ constexpr int kOptimisticTries = 3;
 // Reads consecutive blocks as they were at one instant.
 class BlockReader {
  public:
-  BlockReader(Engine& engine, Epoch view, Lba first, std::span<std::byte> buffer, ReadMode mode)
-      : engine_(engine), view_(view), first_(first), buffer_(buffer), mode_(mode) {}
+  BlockReader(Engine& engine, Epoch view, Lba first, std::span<Block> blocks)
+      : engine_(engine), view_(view), first_(first), blocks_(blocks) {}
 
-  std::vector<Mapping> run() {
+  std::vector<Mapping> run(Caching caching) {
     for (int tries = 1;; ++tries) {
       Lock lock(engine_.mutex);
       plan(lock);
@@ -28,32 +28,49 @@ class BlockReader {
         engine_.background.interleave();
       }
       const std::optional<size_t> bad = fetch();
+      if (!lock.owns_lock()) lock.lock();
+      const bool reused = engine_.tables.segments.reuses() != reuses;
       // Even matching checksums prove too little if the space may have been given to other data.
-      if (engine_.tables.segments.reuses() != reuses && !lock.owns_lock() && moved(lock)) continue;
+      if (tries <= kOptimisticTries && drop_moved(lock) && reused) continue;
       if (bad) throw bad_block(*bad);
+      if (caching == Caching::kKeep && !reused) {
+        for (const size_t i : wanted_) engine_.tables.blocks.add(mappings_[i].place(), blocks_[i]);
+      }
       return std::move(mappings_);
     }
   }
 
  private:
-  std::byte* memory(size_t index) { return buffer_.data() + index * kBlockBytes; }
+  [[nodiscard]] bool is_right(size_t index) const {
+    return block_checksum(blocks_[index].data()) == mappings_[index].checksum;
+  }
 
   void plan(Lock& lock) {
-    mappings_ = look_up(engine_, lock, view_, first_, buffer_.size() / kBlockBytes);
+    mappings_ = look_up(engine_, lock, view_, first_, blocks_.size());
     wanted_.clear();
     for (size_t i = 0; i < mappings_.size(); ++i) {
-      const Pba place = mappings_[i].place();
-      if (!place) {
-        std::memset(memory(i), 0, kBlockBytes);
-      } else if (!engine_.geometry.contains(place)) {
-        problem_ = "its data is lost";
-        throw bad_block(i);
-      } else if (const std::byte* staged = engine_.log.staged(place)) {
-        std::memcpy(memory(i), staged, kBlockBytes);
-      } else {
-        wanted_.push_back(i);
-      }
+      if (!copy_from_memory(i)) wanted_.push_back(i);
     }
+  }
+
+  bool copy_from_memory(size_t index) {
+    const Pba place = mappings_[index].place();
+    if (!place) {
+      blocks_[index].bytes.fill({});
+      return true;
+    }
+    if (!engine_.geometry.contains(place)) {
+      problem_ = "its data is lost";
+      throw bad_block(index);
+    }
+    if (const std::byte* staged = engine_.log.staged(place)) {
+      std::memcpy(blocks_[index].data(), staged, kBlockBytes);
+      return true;
+    }
+    const Block* cached = engine_.tables.blocks.find(place);
+    if (cached != nullptr) blocks_[index] = *cached;
+    // Memory rots too.
+    return cached != nullptr && is_right(index);
   }
 
   // Returns the first block that is wrong.
@@ -66,36 +83,34 @@ class BlockReader {
       if (!batch.empty() && batch.back().offset + batch.back().bytes == byte_offset(place - 1)) {
         add_block(batch, place - 1, skipped.data());
       }
-      add_block(batch, place, memory(i));
+      add_block(batch, place, blocks_[i].data());
     }
     bool fetched = true;
     try {
-      engine_.store.read(batch, mode_);
+      engine_.store.read(batch);
     } catch (const Error&) {
       fetched = false;  // The bad sector may be a neighbour's.
     }
     for (const size_t i : wanted_) {
-      if (!(fetched && block_checksum(memory(i)) == mappings_[i].checksum) && !fetch_directly(i)) return i;
+      if (!(fetched && is_right(i)) && !fetch_alone(i)) return i;
     }
     return std::nullopt;
   }
 
-  bool fetch_directly(size_t index) {
-    Block block;
+  bool fetch_alone(size_t index) {
     try {
-      engine_.store.read_block(mappings_[index].place(), block);
+      engine_.store.read_block(mappings_[index].place(), blocks_[index]);
     } catch (const Error& error) {
       problem_ = error.what();
       return false;
     }
-    std::memcpy(memory(index), block.data(), kBlockBytes);
-    return block_checksum(block.data()) == mappings_[index].checksum;
+    return is_right(index);
   }
 
-  bool moved(Lock& lock) {
-    lock.lock();
+  // Takes the blocks that were moved or replaced out of wanted_. Returns whether there were any.
+  bool drop_moved(Lock& lock) {
     const std::vector<Mapping> now = look_up(engine_, lock, view_, first_, mappings_.size());
-    return !std::ranges::all_of(wanted_, [&](size_t i) { return now[i].same_block(mappings_[i]); });
+    return std::erase_if(wanted_, [&](size_t i) { return !now[i].same_block(mappings_[i]); }) > 0;
   }
 
   Error bad_block(size_t index) {
@@ -107,12 +122,25 @@ class BlockReader {
   Engine& engine_;
   Epoch view_;
   Lba first_;
-  std::span<std::byte> buffer_;
-  ReadMode mode_;
+  std::span<Block> blocks_;
   std::vector<Mapping> mappings_;
   std::vector<size_t> wanted_;  // The blocks that must come from the store.
   std::string problem_;
 };
+
+// Clients' buffers are not aligned, so blocks go through memory that each thread keeps for its next read.
+template <class Consumer>
+void read_pieces(Engine& engine, Epoch view, uint64_t offset, uint64_t bytes, Consumer consume) {
+  thread_local Blocks spare;
+  Blocks memory = spare ? std::move(spare) : make_blocks(kMaxEntryBlocks);
+  for_each_piece(offset, bytes, [&](uint64_t start, uint64_t length) {
+    const BlockRange range(start, length);
+    const std::span blocks(memory.get(), range.count);
+    read_blocks(engine, view, range.first, blocks);
+    consume(start, std::as_bytes(blocks).subspan(start % kBlockBytes, length));
+  });
+  spare = std::move(memory);
+}
 
 }  // namespace
 
@@ -134,42 +162,26 @@ std::vector<Mapping> look_up(Engine& engine, Lock& lock, Epoch view, Lba first, 
   require_view(engine, view);
   std::vector<Mapping> mappings(count);
   for (uint64_t i = 0; i < count; ++i) mappings[i] = engine.tables.resolve(view, first + i);
-  engine.tables.pages.trim();
+  engine.tables.trim();
   return mappings;
 }
 
 void read(Engine& engine, Epoch view, uint64_t offset, std::span<std::byte> buffer) {
-  for_each_piece(offset, buffer.size(), [&](uint64_t start, uint64_t bytes) {
-    const BlockRange range(start, bytes);
-    const std::span piece = buffer.subspan(start - offset, bytes);
-    if (range.count * kBlockBytes == bytes) {
-      read_blocks(engine, view, range.first, piece);
-      return;
-    }
-    std::vector<std::byte> whole(range.count * kBlockBytes);
-    read_blocks(engine, view, range.first, whole);
-    std::memcpy(piece.data(), &whole[start % kBlockBytes], bytes);
+  read_pieces(engine, view, offset, buffer.size(), [&](uint64_t start, std::span<const std::byte> piece) {
+    std::memcpy(&buffer[start - offset], piece.data(), piece.size());
   });
 }
 
-std::vector<Mapping> read_blocks(Engine& engine, Epoch view, Lba first, std::span<std::byte> buffer, ReadMode mode) {
-  return BlockReader(engine, view, first, buffer, mode).run();
+std::vector<Mapping> read_blocks(Engine& engine, Epoch view, Lba first, std::span<Block> blocks, Caching caching) {
+  return BlockReader(engine, view, first, blocks).run(caching);
 }
 
 void prefetch(Engine& engine, Epoch view, uint64_t offset, uint64_t bytes) {
-  for_each_piece(offset, bytes, [&](uint64_t start, uint64_t length) {
-    const BlockRange range(start, length);
-    Lock lock(engine.mutex);
-    const std::vector<Mapping> mappings = look_up(engine, lock, view, range.first, range.count);
-    lock.unlock();
-    for (size_t i = 0; i < mappings.size();) {
-      const Pba first = mappings[i].place();
-      Pba last = first;
-      while (++i < mappings.size() && mappings[i].place() > last && mappings[i].place() <= last + 2)
-        last = mappings[i].place();
-      if (first) engine.store.prefetch(byte_offset(first), byte_offset(last + 1) - byte_offset(first));
-    }
-  });
+  Lock lock(engine.mutex);
+  engine.tables.trim();
+  bytes = std::min(bytes, engine.tables.blocks.capacity() * kBlockBytes);
+  lock.unlock();
+  read_pieces(engine, view, offset, bytes, [](uint64_t /*start*/, std::span<const std::byte> /*piece*/) {});
 }
 
 std::vector<Extent> extents(Engine& engine, Epoch view, uint64_t offset, uint64_t bytes, size_t most) {

@@ -8,11 +8,14 @@ namespace logdisk {
 // Any offset and length within the disk. Every block is verified; a bad one throws EIO.
 void read(Engine& engine, Epoch view, uint64_t offset, std::span<std::byte> buffer);
 
-// Reads whole blocks, up to kAtomicBytes, and returns where they were.
-std::vector<Mapping> read_blocks(Engine& engine, Epoch view, Lba first, std::span<std::byte> buffer,
-                                 ReadMode mode = ReadMode::kCached);
+// Whether what comes from the store is kept in the cache.
+enum class Caching { kKeep, kPass };
 
-// Asks the host to bring a range into its cache.
+// Reads whole blocks, up to kAtomicBytes, and returns where they were.
+std::vector<Mapping> read_blocks(Engine& engine, Epoch view, Lba first, std::span<Block> blocks,
+                                 Caching caching = Caching::kKeep);
+
+// Brings a range into the cache, or as much of its start as fits.
 void prefetch(Engine& engine, Epoch view, uint64_t offset, uint64_t bytes);
 
 // Where `count` blocks from `first` lie, all at one instant.

@@ -35,11 +35,8 @@ void Segments::load(PageTree& pages, uint32_t touched) {
     const bool data = item.kind == SegmentItem::Kind::kData;
     const bool tables = item.kind == SegmentItem::Kind::kTables;
     if (item.used_blocks > (data ? geometry_.segment_blocks : 0)) throw miscounted(id);
-    table_.push_back({item.used_blocks,
-                      data     ? State::kOpen
-                      : tables ? State::kTables
-                               : State::kBare,
-                      item.generation, item.stamp});
+    const State state = data ? State::kOpen : tables ? State::kTables : State::kBare;
+    table_.push_back({.used = item.used_blocks, .state = state, .generation = item.generation, .stamp = item.stamp});
     used_blocks_ += item.used_blocks;
     table_count_ += tables ? 1 : 0;
   }
@@ -59,6 +56,7 @@ void Segments::settle(std::span<const SegmentId> still_open, Sequence checkpoint
   for (const SegmentId id : still_open) {
     if (std::ranges::count(still_open, id) > 1) throw miscounted(id);
     keep_open(id);
+    table_[id.value].fresh = true;
   }
   for (SegmentId id{touched() - 1}; id >= geometry_.first_segment(); id = id - 1) {
     Segment& segment = table_[id.value];
@@ -111,8 +109,7 @@ SegmentId Segments::take(uint8_t generation) {
   if (ready_.empty()) throw Error(ENOSPC, "the store has no free segment; free some space on the host");
   const SegmentId id = ready_.back();
   ready_.pop_back();
-  unwritten_ = std::min(unwritten_, ready_.size());
-  edit(id) = {.state = State::kOpen, .generation = generation};
+  edit(id) = {.state = State::kOpen, .generation = generation, .fresh = table_[id.value].fresh};
   return id;
 }
 
@@ -126,6 +123,7 @@ void Segments::claim(SegmentId segment) {
   Segment& claimed = table_[segment.value];
   victims_.erase(segment, claimed.used, claimed.stamp);
   claimed.state = State::kOpen;
+  claimed.summaries = 0;
 }
 
 void Segments::close(SegmentId segment) {
@@ -192,9 +190,8 @@ bool Segments::allocate_run(Store& store, uint64_t most) {
   if (!allocate(store, first, count)) return false;
   for (SegmentId id = first; id < first + count; ++id) {
     bare_.erase(id);
-    edit(id).state = State::kReady;
+    edit(id) = {.state = State::kReady, .fresh = true};
     ready_.push_front(id);
-    ++unwritten_;
   }
   return true;
 }
@@ -202,7 +199,6 @@ bool Segments::allocate_run(Store& store, uint64_t most) {
 std::vector<SegmentId> Segments::take_surplus(uint64_t keep, size_t most) {
   std::vector<SegmentId> surplus;
   for (; surplus.size() < most && ready_.size() > keep; ready_.pop_front()) surplus.push_back(ready_.front());
-  unwritten_ = excess(unwritten_, surplus.size());
   for (; surplus.size() < most && ready_.size() + stale_.size() > keep && !stale_.empty(); stale_.pop_back()) {
     surplus.push_back(stale_.back());
   }
@@ -210,18 +206,9 @@ std::vector<SegmentId> Segments::take_surplus(uint64_t keep, size_t most) {
   return surplus;
 }
 
-std::vector<SegmentId> Segments::take_unwritten(uint64_t enough, size_t most) {
-  if (ready_.size() - unwritten_ >= enough) return {};
-  const auto end = ready_.begin() + static_cast<ptrdiff_t>(unwritten_);
-  std::vector<SegmentId> taken(end - static_cast<ptrdiff_t>(std::min(most, unwritten_)), end);
-  ready_.erase(end - static_cast<ptrdiff_t>(taken.size()), end);
-  unwritten_ -= taken.size();
-  for (const SegmentId id : taken) table_[id.value].state = State::kOpen;
-  return taken;
-}
-
 void Segments::close_ready(SegmentId segment) {
   table_[segment.value].state = State::kReady;
+  table_[segment.value].fresh = false;
   ready_.push_back(segment);
 }
 

@@ -31,6 +31,8 @@ struct Segment {
   uint32_t used = 0;  // Blocks that the live disk or a point needs.
   State state = State::kBare;
   uint8_t generation = 0;  // How often its blocks survived cleaning.
+  bool fresh = false;      // Its host space may have been new when it was last taken.
+  uint32_t summaries = 0;  // How many the log put in it. Not saved, and forgotten once it is claimed.
   uint64_t stamp = 0;      // Its age, as a reading of Totals::clock.
   Sequence written;        // For rule 2.
 };
@@ -54,6 +56,7 @@ class Segments {
   // Repair replays the log without counts, and counts afresh afterwards.
   void set_counting(bool counting) { counting_ = counting; }
   void mark_written(SegmentId segment, Sequence record) { open_segment(segment).written = record; }
+  void add_summary(SegmentId segment) { ++open_segment(segment).summaries; }
 
   // ---- A segment's life
   // Opens a ready segment. Throws ENOSPC if there is none.
@@ -75,9 +78,6 @@ class Segments {
   // Opens up to `most` free segments that have host space, leaving `keep` ready.
   std::vector<SegmentId> take_surplus(uint64_t keep, size_t most);
   void close_bare(SegmentId segment);
-  // Opens up to `most` ready segments that were never written, unless `enough` others are ready.
-  std::vector<SegmentId> take_unwritten(uint64_t enough, size_t most);
-  void close_ready(SegmentId segment);
 
   // ---- Looking
   [[nodiscard]] Segment operator[](SegmentId segment) const {
@@ -102,6 +102,7 @@ class Segments {
   [[nodiscard]] uint64_t bare_count() const { return bare_.size() + geometry_.segment_count - table_.size(); }
   Segment& edit(SegmentId segment);
   Segment& open_segment(SegmentId segment);
+  void close_ready(SegmentId segment);
   void retire(SegmentId segment);
   bool allocate(Store& store, SegmentId first, uint64_t count) const;
   bool allocate_run(Store& store, uint64_t most);
@@ -113,14 +114,13 @@ class Segments {
   std::set<SegmentId> bare_;
   std::vector<SegmentId> stale_;
   std::deque<SegmentId> ready_;  // Taken from the back, where those that were written before go.
-  size_t unwritten_ = 0;         // So many at the front of ready_ were never written.
   std::vector<SegmentId> recent_;
   std::deque<std::pair<SegmentId, Sequence>> dying_;
   Sequence cause_;
   Sequence checkpoint_;
   uint64_t used_blocks_ = 0;
   uint64_t table_count_ = 0;
-  std::atomic<uint64_t> reuses_ = 0;  // Readers load it without the lock.
+  uint64_t reuses_ = 0;
   bool host_full_ = false;
   bool counting_ = true;
 };

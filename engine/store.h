@@ -10,7 +10,7 @@
 
 namespace logdisk {
 
-// Part of a batch. Offset and length are multiples of the block size.
+// Part of a batch. Offset, length and address are multiples of the block size.
 struct Transfer {
   uint64_t offset = 0;
   std::byte* data = nullptr;
@@ -27,11 +27,6 @@ inline void add_block(std::vector<Transfer>& batch, Pba place, std::byte* data) 
   }
 }
 
-enum class ReadMode {
-  kDirect,  // From the medium, into block-aligned memory.
-  kCached,  // Into any memory. May come from a cache, and even be stale: the caller verifies it.
-};
-
 enum class WriteMode {
   kPlain,    // Durable after the next sync().
   kDurable,  // Durable on return. Says nothing of other writes.
@@ -43,14 +38,11 @@ class Store {
  public:
   virtual ~Store() = default;
 
-  virtual void read(std::span<const Transfer> batch, ReadMode mode) = 0;
-  // Memory is block-aligned.
+  virtual void read(std::span<const Transfer> batch) = 0;
   virtual void write(std::span<const Transfer> batch, WriteMode mode) = 0;
   // Makes durable every write, discard and growth that ended before the call, by any process.
   virtual void sync() = 0;
 
-  // A hint that the range will soon be read with kCached.
-  virtual void prefetch(uint64_t /*offset*/, uint64_t /*bytes*/) {}
   // Sets host space aside for the range and keeps its contents. False if the host is full.
   [[nodiscard]] virtual bool allocate(uint64_t offset, uint64_t bytes) = 0;
   // Gives the range back to the host where that is possible. Its contents become undefined.
@@ -64,10 +56,12 @@ class Store {
   // What the store takes from its host now.
   [[nodiscard]] virtual uint64_t host_bytes() = 0;
   [[nodiscard]] virtual bool writable() const = 0;
+  // Whether a sync takes longer if it covers space that was allocated but never written.
+  [[nodiscard]] virtual bool first_write_is_dear() const { return false; }
 
   void read_block(Pba place, Block& block) {
     const Transfer transfer{byte_offset(place), block.data(), kBlockBytes};
-    read({&transfer, 1}, ReadMode::kDirect);
+    read({&transfer, 1});
   }
   void write_block(Pba place, Block& block) {
     const Transfer transfer{byte_offset(place), block.data(), kBlockBytes};

@@ -16,7 +16,7 @@
 #include "engine/descriptor.h"
 #include "engine/error.h"
 #include "engine/format.h"
-#include "testing/sim_store.h"
+#include "testing/expect.h"
 
 namespace logdisk {
 namespace {
@@ -100,19 +100,8 @@ testing::AssertionResult same(const Data& found, const Data& expected) {
 
 testing::AssertionResult holds(Store& store, uint64_t offset, const Data& expected) {
   Data found = random_data(expected.size(), UINT64_MAX);
-  store.read(whole(offset, found), ReadMode::kDirect);
+  store.read(whole(offset, found));
   return same(found, expected);
-}
-
-// Zero if it does not throw.
-template <class Action>
-int error_code(Action action) {
-  try {
-    action();
-    return 0;
-  } catch (const Error& error) {
-    return error.code();
-  }
 }
 
 class StoreContract : public testing::TestWithParam<Kind> {
@@ -145,7 +134,7 @@ TEST_P(StoreContract, OverwritesOnlyTheRangeGiven) {
 
 TEST_P(StoreContract, AcceptsAnEmptyBatch) {
   EXPECT_NO_THROW(store->write({}, WriteMode::kDurable));
-  EXPECT_NO_THROW(store->read({}, ReadMode::kDirect));
+  EXPECT_NO_THROW(store->read({}));
 }
 
 // More parts than one vectored system call takes.
@@ -158,7 +147,7 @@ TEST_P(StoreContract, JoinsNeighboursFromScatteredMemory) {
     return batch;
   };
   store->write(backwards(data), WriteMode::kPlain);
-  store->read(backwards(found), ReadMode::kDirect);
+  store->read(backwards(found));
   EXPECT_TRUE(same(found, data));
   EXPECT_TRUE(holds(*store, 0, Data(data.rbegin(), data.rend())));
 }
@@ -177,24 +166,15 @@ TEST_P(StoreContract, RunsALargeScatteredBatch) {
     expected[spot.value] = data[i];
   }
   store->write(writes, WriteMode::kDurable);
-  store->read(reads, ReadMode::kDirect);
+  store->read(reads);
   EXPECT_TRUE(same(found, data));
   EXPECT_TRUE(holds(*store, 0, expected));
-}
-
-TEST_P(StoreContract, ReadsCachedIntoUnalignedMemory) {
-  const Data data = put(*store, kMiB - kBlockBytes, 3, 1);
-  std::vector<std::byte> memory(3 * kBlockBytes + 1);
-  const Transfer transfer{kMiB - kBlockBytes, &memory[1], 3 * kBlockBytes};
-  store->prefetch(transfer.offset, transfer.bytes);
-  store->read({&transfer, 1}, ReadMode::kCached);
-  EXPECT_EQ(std::memcmp(transfer.data, data.data(), transfer.bytes), 0);
 }
 
 TEST_P(StoreContract, FailsAReadPastTheEndAndCarriesOn) {
   Data data = put(*store, 0, 2, 1);
   Data found(2);
-  EXPECT_THROW(store->read(whole(store->size() - kBlockBytes, found), ReadMode::kDirect), Error);
+  EXPECT_THROW(store->read(whole(store->size() - kBlockBytes, found)), Error);
   EXPECT_TRUE(holds(*store, 0, data));
 }
 
@@ -236,7 +216,7 @@ TEST_P(StoreContract, GrowsButNeverShrinks) {
   EXPECT_EQ(store->size(), kDeviceBytes);
   EXPECT_TRUE(holds(*store, kStoreBytes - kBlockBytes, data));
   EXPECT_TRUE(holds(*store, kDeviceBytes - kBlockBytes, put(*store, kDeviceBytes - kBlockBytes, 1, 2)));
-  EXPECT_EQ(error_code([&] { store->grow(2 * kDeviceBytes); }), GetParam() == Kind::kDevice ? ENOSPC : 0);
+  EXPECT_EQ(error_of([&] { store->grow(2 * kDeviceBytes); }), GetParam() == Kind::kDevice ? ENOSPC : 0);
 }
 
 TEST_P(StoreContract, ServesManyThreads) {
@@ -257,7 +237,7 @@ TEST_P(StoreContract, ServesManyThreads) {
 class OpeningContract : public StoreContract {
  protected:
   [[nodiscard]] int opening_error(Access access) const {
-    return error_code([&] { open_store(place.name(), {access}); });
+    return error_of([&] { open_store(place.name(), {access}); });
   }
 };
 
@@ -278,7 +258,7 @@ TEST_P(OpeningContract, AWriterExcludesEverybody) {
   for (const Access access : {Access::kRead, Access::kWrite, Access::kWriteIfAllowed}) {
     EXPECT_EQ(opening_error(access), EBUSY);
   }
-  EXPECT_EQ(error_code([&] { create_store(place.name(), kStoreBytes, true); }), EBUSY);
+  EXPECT_EQ(error_of([&] { create_store(place.name(), kStoreBytes, true); }), EBUSY);
 }
 
 TEST_P(OpeningContract, AReaderExcludesWritersAndCannotWrite) {
@@ -297,13 +277,13 @@ TEST_P(OpeningContract, OverwritesAnImageOnlyIfForced) {
   store->write_block(kSuperblockPlaces[0], block);
   store->sync();
   store.reset();
-  EXPECT_EQ(error_code([&] { create_store(place.name(), kStoreBytes, false); }), EEXIST);
+  EXPECT_EQ(error_of([&] { create_store(place.name(), kStoreBytes, false); }), EEXIST);
   EXPECT_TRUE(holds(*open_store(place.name(), {}), 0, {block}));
   EXPECT_EQ(create_store(place.name(), kDeviceBytes, true)->size(), kDeviceBytes);
 }
 
 TEST_P(OpeningContract, ReportsAMissingImage) {
-  EXPECT_EQ(error_code([&] { open_store(place.name() + "-missing", {}); }), ENOENT);
+  EXPECT_EQ(error_of([&] { open_store(place.name() + "-missing", {}); }), ENOENT);
 }
 
 TEST_P(OpeningContract, HasAShortIdentityOfItsOwn) {
@@ -321,14 +301,14 @@ TEST_P(OpeningContract, TakeoverFencesTheOwnerOrIsRefused) {
   const std::string identity = store_identity(place.name());
   const OpenOptions takeover{.takeover = true};
   if (GetParam() != Kind::kRbd) {
-    EXPECT_EQ(error_code([&] { open_store(place.name(), takeover); }), EINVAL);
+    EXPECT_EQ(error_of([&] { open_store(place.name(), takeover); }), EINVAL);
     return;
   }
   const std::unique_ptr<Store> successor = open_store(place.name(), takeover);
   EXPECT_TRUE(holds(*successor, 0, data));
-  EXPECT_EQ(error_code([&] { put(*store, 0, 1, 2); }), EIO);
-  EXPECT_EQ(error_code([&] { store->sync(); }), EIO);
-  EXPECT_EQ(error_code([&] { store->discard(0, kMiB); }), EIO);
+  EXPECT_EQ(error_of([&] { put(*store, 0, 1, 2); }), EIO);
+  EXPECT_EQ(error_of([&] { store->sync(); }), EIO);
+  EXPECT_EQ(error_of([&] { store->discard(0, kMiB); }), EIO);
   store.reset();
   EXPECT_TRUE(holds(*successor, 0, data));
   EXPECT_EQ(opening_error(Access::kWrite), EBUSY) << "the fenced owner must not release its successor's lock";

@@ -46,7 +46,7 @@ Survey survey(Engine& engine, Lock& lock, Pba first) {
       continue;
     }
   }
-  engine.tables.pages.trim();
+  engine.tables.trim();
   return found;
 }
 
@@ -68,7 +68,7 @@ void fetch_all(Store& store, std::span<Fetch> fetches) {
   }
   bool fetched = true;
   try {
-    store.read(batch, ReadMode::kDirect);
+    store.read(batch);
   } catch (const Error&) {
     fetched = false;
   }

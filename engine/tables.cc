@@ -89,6 +89,11 @@ void Tables::apply(const Entry& entry) {
   require(false);
 }
 
+void Tables::trim() {
+  pages.trim();
+  blocks.limit_to(excess(pages.cache_limit(), pages.allocated_pages()));
+}
+
 Mapping Tables::resolve(Epoch view, Lba lba) {
   if (view == kLive && totals.restoring) view = totals.restoring;
   const Mapping live = map.get(lba);
@@ -134,7 +139,7 @@ void Tables::replace(Lba lba, const Mapping& replacement) {
     if (catalog.pins(old.birth)) {
       versions.put({lba, old.place(), old.birth, totals.epoch, old.checksum});
     } else if (!old.shared || !any_at(versions.versions_of(lba), old.place())) {
-      segments.drop_block(old.place());
+      drop(old.place());
     }
     --totals.live_blocks;
   }
@@ -164,6 +169,12 @@ void Tables::move(Lba lba, Epoch death, Pba destination) {
   map.set_owner(destination, lba);
   segments.add_block(destination, moves_keep_age ? segments[geometry_.segment_of(source)].stamp : totals.clock);
   segments.drop_block(source);
+  blocks.move(source, destination);
+}
+
+void Tables::drop(Pba place) {
+  segments.drop_block(place);
+  blocks.forget(place);
 }
 
 void Tables::add_point(const Entry& entry) {
@@ -183,7 +194,7 @@ void Tables::prune(Lba first, Lba end) {
       versions.erase(version);
       kept.erase(kept.begin() + static_cast<ptrdiff_t>(i));
       if (!any_at(kept, version.place) && map.get(version.lba).place() != version.place) {
-        segments.drop_block(version.place);
+        drop(version.place);
       }
     }
   }

@@ -5,6 +5,7 @@
 // The engine's lock guards it.
 #pragma once
 
+#include "engine/block_cache.h"
 #include "engine/block_map.h"
 #include "engine/catalog.h"
 #include "engine/segments.h"
@@ -22,6 +23,8 @@ class Tables {
 
   // Checks the entry before it trusts it.
   void apply(const Entry& entry);
+  // Brings both caches within their one limit. Pages come first, since each serves hundreds of blocks.
+  void trim();
 
   // What `view`, a point's epoch or kLive, shows at `lba`. During a rollback, kLive already shows its target.
   Mapping resolve(Epoch view, Lba lba);
@@ -40,6 +43,7 @@ class Tables {
   }
 
   PageTree pages;
+  BlockCache blocks;
   BlockMap map;
   VersionTree versions;
   Catalog catalog;
@@ -53,6 +57,7 @@ class Tables {
   void write(Lba lba, Pba place, uint32_t checksum);
   void replace(Lba lba, const Mapping& replacement);
   void move(Lba lba, Epoch death, Pba destination);
+  void drop(Pba place);
   void add_point(const Entry& entry);
   void prune(Lba first, Lba end);
   void restore(Lba lba);

@@ -25,7 +25,7 @@ class Change {
   struct Edge {
     Lba lba;
     Mapping was;
-    std::vector<std::byte> merged = std::vector<std::byte>(kBlockBytes);
+    Blocks merged = make_blocks(1);
   };
 
   // Does the reading and checksumming, without the lock.
@@ -53,10 +53,10 @@ class Change {
     if (bytes == kBlockBytes) return source;
 
     Edge& edge = edges_.emplace_back(Edge{lba});
-    edge.was = read_blocks(engine_, kLive, lba, edge.merged).front();
-    std::byte* part = &edge.merged[start % kBlockBytes];
+    edge.was = read_blocks(engine_, kLive, lba, {edge.merged.get(), 1}).front();
+    std::byte* part = edge.merged[0].data() + start % kBlockBytes;
     source != nullptr ? std::memcpy(part, source, bytes) : std::memset(part, 0, bytes);
-    return edge.merged.data();
+    return edge.merged[0].data();
   }
 
   bool try_commit() {
@@ -72,7 +72,7 @@ class Change {
     engine_.log.throw_if_failed();
     if (demand) engine_.commit(entries_, blocks_);
     if (data_ != nullptr) engine_.counters.client_written += bytes_;
-    engine_.tables.pages.trim();
+    engine_.tables.trim();
     return true;
   }
 

@@ -30,8 +30,8 @@ names are refused.
 	Create the image with this size if it does not exist.
 
 *cache=*_SIZE_
-	Memory for the map and the other tables. At least 1M; the default is 256M.
-	Data is cached by the host's page cache, not by the server.
+	Memory for the map and the other tables. What they leave holds data that
+	clients read. At least 1M; the default is 256M.
 
 *cleaner=adaptive*|*greedy*|*cost-benefit*
 	How the cleaner chooses segments. The default is *adaptive*.

@@ -120,7 +120,7 @@ nbdkit_plugin make_plugin() noexcept {
   plugin.config_help =
       "[file=]IMAGE              (required) A file, a block device or rbd:POOL/IMAGE.\n"
       "size=SIZE                 Create the image with this size if it is missing.\n"
-      "cache=SIZE                Memory for the map (default 256M).\n"
+      "cache=SIZE                Memory for the map and for data (default 256M).\n"
       "cleaner=POLICY            adaptive (default), greedy or cost-benefit.\n"
       "fill-holes=auto|on|off    Write into dead space rather than clean (default auto).\n"
       "history=DURATION          Keep recovery points this far back.\n"

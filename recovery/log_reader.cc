@@ -156,7 +156,7 @@ bool is_summary(const Block& block, const Magic& magic, Pba place, const Header&
 void read_leniently(Store& store, Pba first, std::span<Block> blocks) {
   try {
     const Transfer whole{byte_offset(first), blocks.front().data(), blocks.size_bytes()};
-    store.read({&whole, 1}, ReadMode::kDirect);
+    store.read({&whole, 1});
   } catch (const Error&) {
     if (blocks.size() == 1) {
       blocks.front() = {};

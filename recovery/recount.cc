@@ -82,7 +82,7 @@ void Recount::for_each_block(const std::function<void(Version&, bool again)>& vi
       version->death == kLive ? tables_.map.set(lba, {kLostPlace.value, 0, 0, live.birth})
                               : tables_.versions.put(*version);
     }
-    tables_.pages.trim();
+    tables_.trim();
   }
 }
 

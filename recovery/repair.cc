@@ -70,7 +70,7 @@ class Rebuild {
     const auto keep = [&](PageId page, unsigned level) {
       level == 0 ? void(tables_.pages.read(page)) : void(tables_.pages.children_of(page, level));
       if (const Pba place = tables_.pages.verify(page, level)) keep_for_tables(place);
-      tables_.pages.trim();
+      tables_.trim();
     };
     walk_pages(tables_.pages, keep, [](PageId, PageId) {});
     if (header_.root().next_pair) keep_for_tables(header_.root().next_pair);

@@ -76,7 +76,7 @@ void roll_forward(Engine& engine, const Header& header, uint32_t nonce) {
   prefetch_pages(engine, tail);
   for_each_committed(tail, [&](const Entry& entry) {
     engine.tables.apply(entry);
-    engine.tables.pages.trim();
+    engine.tables.trim();
   });
   protect_tail(engine, tail);
   engine.log.resume(tail.end, tail.length, {tail.last_run + 1, nonce});

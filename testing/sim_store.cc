@@ -1,6 +1,7 @@
 #include "testing/sim_store.h"
 
 #include <algorithm>
+#include <bit>
 #include <cstring>
 
 #include "engine/error.h"
@@ -25,11 +26,11 @@ SimStore::SimStore(uint64_t bytes)
 
 SimStore::~SimStore() { recycled = {std::move(current_), std::move(durable_)}; }
 
-void SimStore::read(std::span<const Transfer> batch, ReadMode /*mode*/) {
+void SimStore::read(std::span<const Transfer> batch) {
   const std::lock_guard lock(mutex_);
   if (failed_ && dies_) throw failure();
   for (const Transfer& transfer : batch) {
-    require_within(transfer.offset, transfer.bytes);
+    require_valid(transfer);
     const auto bad = unreadable.lower_bound({transfer.offset / kBlockBytes});
     if (bad != unreadable.end() && byte_offset(*bad) < transfer.offset + transfer.bytes) throw failure();
     std::memcpy(transfer.data, &current_[transfer.offset / kBlockBytes], transfer.bytes);
@@ -41,7 +42,7 @@ void SimStore::write(std::span<const Transfer> batch, WriteMode mode) {
   std::unique_lock lock(mutex_);
   const bool succeeds = begin_change(lock, batch.size());
   for (const Transfer& transfer : batch) {
-    require_within(transfer.offset, transfer.bytes);
+    require_valid(transfer);
     const uint64_t first = transfer.offset / kBlockBytes;
     const uint64_t count = transfer.bytes / kBlockBytes;
     if (!take_host_space(first, count)) throw Error(ENOSPC, "the simulated host is full");
@@ -174,6 +175,11 @@ void SimStore::require_within(uint64_t offset, uint64_t bytes) const {
       bytes > current_.size() * kBlockBytes - offset) {
     throw Error(EIO, "{} bytes at {} are misaligned or outside the simulated store", bytes, offset);
   }
+}
+
+void SimStore::require_valid(const Transfer& transfer) const {
+  require_within(transfer.offset, transfer.bytes);
+  if (std::bit_cast<uintptr_t>(transfer.data) % kBlockBytes != 0) throw std::logic_error("the memory is misaligned");
 }
 
 void SimStore::note_pending(uint64_t first, uint64_t count) {

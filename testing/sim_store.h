@@ -23,7 +23,7 @@ class SimStore : public Store {
   explicit SimStore(uint64_t bytes);
   ~SimStore() override;
 
-  void read(std::span<const Transfer> batch, ReadMode mode) override;
+  void read(std::span<const Transfer> batch) override;
   void write(std::span<const Transfer> batch, WriteMode mode) override;
   void sync() override;
   bool allocate(uint64_t offset, uint64_t bytes) override;
@@ -32,6 +32,7 @@ class SimStore : public Store {
   uint64_t size() override;
   uint64_t host_bytes() override;
   [[nodiscard]] bool writable() const override { return true; }
+  [[nodiscard]] bool first_write_is_dear() const override { return true; }
 
   // ---- What follows is for one thread, while no other uses the store.
 
@@ -64,6 +65,7 @@ class SimStore : public Store {
   bool begin_change(std::unique_lock<std::mutex>& lock, size_t transfers);
   bool take_host_space(uint64_t first, uint64_t count);
   void require_within(uint64_t offset, uint64_t bytes) const;
+  void require_valid(const Transfer& transfer) const;
   void note_pending(uint64_t first, uint64_t count);
 
   std::mutex mutex_;

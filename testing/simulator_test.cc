@@ -24,7 +24,7 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
                             "segments cleaned by greedy",
                             "segments cleaned by cost-benefit",
                             "segments returned",
-                            "segments primed",
+                            "bytes of padding",
                             "blocks reordered",
                             "blocks in holes",
                             "placement switches",

@@ -71,7 +71,7 @@ void Workload::before_close() {
   const Cleaner& cleaner = rig_.volume().cleaner;
   tally_[fmt::format("segments cleaned by {}", cleaner.policy().name)] += cleaner.stats().segments_cleaned;
   tally_["segments returned"] += cleaner.stats().segments_returned;
-  tally_["segments primed"] += cleaner.stats().segments_primed;
+  tally_["bytes of padding"] += rig_.engine().log.stats().padding_bytes;
   tally_["blocks reordered"] += cleaner.stats().blocks_reordered;
   tally_["placement switches"] += cleaner.placement().switches();
   tally_["blocks in holes"] += rig_.engine().log.stats().costs[1].blocks;

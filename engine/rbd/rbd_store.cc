@@ -21,7 +21,7 @@ class RbdStore final : public Store {
         lock_(pool_, name, id, options),
         image_(std::make_unique<Image>(pool_, id, writable_)) {}
 
-  void read(std::span<const Transfer> batch, ReadMode /*mode*/) override {
+  void read(std::span<const Transfer> batch) override {
     call("cannot read from the store", [&] { return transfer(Direction::kRead, batch); });
   }
 

@@ -1,0 +1,124 @@
+// What flushes cost the store, alone and in groups.
+#include <latch>
+
+#include "testing/expect.h"
+
+namespace logdisk {
+namespace {
+
+void write_and_flush(Rig& rig, uint64_t block, uint64_t count = 1) {
+  rig.write(block, 1, count);
+  rig.engine().flush();
+}
+
+TEST(LogWriter, ALoneFlushedWriteIsOneDeviceWrite) {
+  Rig rig(small_geometry());
+  int changes = 0;
+  rig.store.before_change = [&](size_t /*transfers*/) { ++changes; };
+  const uint64_t before = rig.store.bytes_written;
+  rig.write(5, 1);
+  rig.engine().flush();
+  rig.engine().flush();
+  EXPECT_EQ(changes, 1);
+  EXPECT_EQ(rig.store.bytes_written - before, 2 * kBlockBytes);
+}
+
+TEST(LogWriter, SmallFlushesPadNewSpaceOnceWithoutAnotherWrite) {
+  Rig rig(plan_geometry({16 * kMiB}));
+  uint64_t changes = 0;
+  rig.store.before_change = [&](size_t /*transfers*/) { ++changes; };
+  for (uint64_t block = 0; block < 512; ++block) write_and_flush(rig, block);
+  EXPECT_EQ(changes, 512U);
+  const LogWriter::Stats& stats = rig.engine().log.stats();
+  EXPECT_GT(stats.padding_bytes, stats.batch_bytes * 9 / 10);
+  EXPECT_LE(stats.padding_bytes, stats.batch_bytes + kMiB);
+}
+
+TEST(LogWriter, LargeFlushesAndReusedSpaceAreNotPadded) {
+  Rig rig(small_geometry(), {.fill_holes = FillHoles::kOff});
+  for (uint64_t i = 0; i < 600; ++i) write_and_flush(rig, i * 16 % blocks_of(rig), 16);
+  churn(rig, 4 * blocks_of(rig), 2);
+  for (uint64_t block = 0; block < 200; ++block) write_and_flush(rig, block);
+  EXPECT_EQ(rig.engine().log.stats().padding_bytes, 0U);
+}
+
+TEST(LogWriter, PaddingNeverLandsOnALaterRecord) {
+  Rig rig(plan_geometry({16 * kMiB}));
+  bool raced = false;
+  rig.store.before_change = [&](size_t transfers) {
+    if (transfers == 1 || std::exchange(raced, true)) return;
+    rig.write(1000, 2, kRecordDataBlocks);
+    Lock lock = rig.lock();
+    rig.engine().log.write_sealed(lock);
+  };
+  for (uint64_t block = 0; block < 10; ++block) write_and_flush(rig, block);
+  ASSERT_TRUE(raced);
+  rig.open();
+  EXPECT_EQ(rig.read(1000), 2U);
+}
+
+class GroupCommitThreads : public testing::Test {
+ protected:
+  // Each asks for the next flush at once. Returns how many flushes that took.
+  uint64_t ask(std::initializer_list<Asker> askers) {
+    uint64_t flushes = 0;
+    std::vector<std::jthread> threads;
+    for (const Asker asker : askers) {
+      threads.emplace_back([&, asker] {
+        Lock lock(mutex_);
+        group_.join_next(lock, asker, [&] { ++flushes; });
+      });
+    }
+    threads.clear();
+    return flushes;
+  }
+
+  // Runs a flush, which `count` more clients join.
+  void serve_clients(ptrdiff_t count) {
+    std::latch joined(count);
+    std::vector<std::jthread> threads;
+    Lock lock(mutex_);
+    group_.join_next(lock, Asker::kClient, [&] {
+      clock_.advance(std::chrono::hours(1));
+      const Unlocked unlocked(lock);
+      while (std::ssize(threads) < count) {
+        threads.emplace_back([&] {
+          Lock own(mutex_);
+          joined.count_down();
+          group_.join_running(own, Asker::kClient);
+        });
+      }
+      joined.wait();
+    });
+  }
+
+  // After this, no leader gives up waiting during a test.
+  void make_flushes_slow() {
+    for (int i = 0; i < 200; ++i) serve_clients(0);
+  }
+
+ private:
+  std::mutex mutex_;
+  SimClock clock_;
+  GroupCommit group_{clock_};
+};
+
+TEST_F(GroupCommitThreads, TheLeaderWaitsForMostOfTheLastGroup) {
+  make_flushes_slow();
+  serve_clients(3);
+  EXPECT_EQ(ask({Asker::kClient, Asker::kClient, Asker::kClient}), 1U);
+}
+
+TEST_F(GroupCommitThreads, TheServerWaitsForNobody) {
+  make_flushes_slow();
+  serve_clients(3);
+  EXPECT_EQ(ask({Asker::kServer}), 1U);
+}
+
+TEST_F(GroupCommitThreads, ALeaderGivesUpOnClientsThatLeft) {
+  serve_clients(3);
+  EXPECT_EQ(ask({Asker::kClient}), 1U);
+}
+
+}  // namespace
+}  // namespace logdisk
