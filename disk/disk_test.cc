@@ -167,6 +167,17 @@ TEST(Disk, AnIncrementalBackupNeedsItsExactBase) {
   EXPECT_EQ(backup_since("@2999-01-01T00:00Z"), ENOENT);
 }
 
+// The command turns the user's time into the point's own, and the point may be thinned while it asks.
+TEST(Disk, ARollbackOrBackupNeverFallsBackToAnOlderPoint) {
+  const auto disk = start_disk(small_geometry(), {});
+  Service service(*disk);
+  service.call({{"command", "create"}, {"name", "a"}}, ignore_progress);
+  for (const auto& [command, key] : {std::pair("rollback", "name"), std::pair("backup", "snapshot")}) {
+    const Json request{{"command", command}, {key, "@2999-01-01T00:00Z"}};
+    EXPECT_EQ(error_of([&] { service.call(request, ignore_progress); }), ENOENT) << command;
+  }
+}
+
 TEST(Disk, MalformedRequestsAreRefused) {
   const auto disk = start_disk(small_geometry(), {});
   Service service(*disk);

@@ -18,6 +18,8 @@ class History {
   bool give_way(Lock& lock);
 
   [[nodiscard]] bool enabled() const { return span_.value_or(Duration{}) > Duration{}; }
+  // Also true for a command on an image that is not being served, if its server kept history.
+  [[nodiscard]] bool in_use() const { return enabled() || points_.size() > engine_.tables.catalog.named_count(); }
   // How long step() may be left uncalled if nothing is written.
   [[nodiscard]] Duration patience() const;
 

@@ -77,7 +77,7 @@ Json Service::change(const std::string& command, const Json& request, const Prog
   } else if (command == "rollback") {
     Lock lock = locked();
     // Stopping half way would only leave the rest to the next client.
-    volume_.snapshots.rollback(lock, request.at("name"), volume_.history.enabled(), [&](uint64_t done, uint64_t total) {
+    volume_.snapshots.rollback(lock, request.at("name"), volume_.history.in_use(), [&](uint64_t done, uint64_t total) {
       try {
         progress(done, total);
       } catch (const Error&) {
@@ -127,19 +127,14 @@ Json Service::list_points() {
 Json Service::open_backup(const Json& request) {
   const auto open = [&](const std::string& name) {
     if (name.empty()) throw Error(EINVAL, "a backup needs a snapshot; make one with `logdisk snapshot create`");
-    return std::make_unique<Connection>(disk_, name, true);
+    auto connection = std::make_unique<Connection>(disk_, name, true);
+    const Lock lock(volume_.engine.mutex);
+    std::ignore = volume_.snapshots.find_exact(name);
+    return connection;
   };
   source_ = open(request.at("snapshot"));
   const std::optional<std::string> since = optional_text(request, "since");
   since_ = since ? open(*since) : nullptr;
-  if (since && since->starts_with('@')) {
-    // The point before that time would not be what the target holds.
-    const Lock lock(volume_.engine.mutex);
-    if (volume_.snapshots.find(*since).time != parse_time(since->substr(1), volume_.engine.clock.wall())) {
-      throw Error(ENOENT, "no recovery point has exactly the time {}; give a snapshot's name, or make a full backup",
-                  *since);
-    }
-  }
   return {{"size_bytes", source_->size()}, {"since_bytes", since_ ? since_->size() : 0}};
 }
 

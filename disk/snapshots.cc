@@ -37,6 +37,16 @@ const Point& Snapshots::find(std::string_view name) const {
   return *std::prev(later);
 }
 
+const Point& Snapshots::find_exact(std::string_view name) const {
+  const Point& point = find(name);
+  if (name.starts_with('@') && point.time != parse_time(name.substr(1), engine_.clock.wall())) {
+    throw Error(ENOENT,
+                "no recovery point has exactly the time {}; `logdisk snapshot list --history` shows those that remain",
+                name);
+  }
+  return point;
+}
+
 void Snapshots::create(Lock& lock, const std::string& name, const std::optional<std::string>& at) {
   require_good_name(name);
   admit(lock);
@@ -84,9 +94,9 @@ void Snapshots::remove(Lock& lock, const std::string& name) {
 
 void Snapshots::rollback(Lock& lock, const std::string& name, bool keep_present, const Progress& progress) {
   reader_left_.wait_for(lock, kDisconnectGrace, [&] { return readers_.empty(); });
-  require_room_for_rollback(lock, find(name).epoch);
+  require_room_for_rollback(lock, find_exact(name).epoch);
   admit(lock);
-  Entry entry{.kind = EntryKind::kRollback, .word = find(name).epoch.value};
+  Entry entry{.kind = EntryKind::kRollback, .word = find_exact(name).epoch.value};
   if (!readers_.empty()) {
     throw Error(EBUSY, "a rollback would change the disk under {} connection(s); unmount and detach first",
                 reader_count());

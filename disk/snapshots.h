@@ -19,11 +19,13 @@ class Snapshots {
 
   // A snapshot's name, or `@` and a time. Throws ENOENT or EINVAL.
   [[nodiscard]] const Point& find(std::string_view name) const;
+  // The same for a name that the user has seen. If that point has gone since, the one before it will not do.
+  [[nodiscard]] const Point& find_exact(std::string_view name) const;
 
   // These are durable on return. With `at`, create() names the recovery point of that time.
   void create(Lock& lock, const std::string& name, const std::optional<std::string>& at = {});
   void remove(Lock& lock, const std::string& name);
-  // Once it has begun, the disk reads as the target, and a crash only delays the rest.
+  // A time must be exact. Once it has begun, the disk reads as the target, and a crash only delays the rest.
   void rollback(Lock& lock, const std::string& name, bool keep_present, const Progress& progress);
   void finish_rollback(Lock& lock, const Progress& progress);
 

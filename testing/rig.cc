@@ -85,7 +85,7 @@ void Rig::delete_snapshot(const std::string& name) {
 
 void Rig::rollback(const std::string& name) {
   Lock held = lock();
-  volume_->snapshots.rollback(held, name, volume_->history.enabled(), ignore_progress);
+  volume_->snapshots.rollback(held, name, volume_->history.in_use(), ignore_progress);
 }
 
 void Rig::checkpoint() {

@@ -84,24 +84,33 @@ def test_history_survives_restarts_until_it_is_turned_off(server: Server, serve:
         wait_until(lambda: points(off) == [], "history to go")
 
 
-def test_a_named_point_outlives_history(folder: Path, serve: Serve) -> None:
-    server = serve(create_small(folder), "history=1h", OFTEN)
-    first, second, last = (record(server, text) for text in (b"one", b"two", b"end"))
+def test_a_named_point_outlives_history(server: Server, serve: Serve) -> None:
+    first = record(server, b"one")
+    last = record(server, b"end")
     logdisk("snapshot", "create", server.image, "keep", "--at", export_at(first))
     assert "already the snapshot 'keep'" in refusal("snapshot", "create", server.image, "x", "--at", export_at(first))
-    assert points(server) == [second, last]
+    assert points(server) == [last]
     server.stop()
     brief = serve(server.image, "history=100ms", OFTEN)
-    with connected(brief):
-        wait_until(lambda: points(brief) == [last], "old points to expire")
+    newest = record(brief, b"new")
+    wait_until(lambda: points(brief) == [newest], "old points to expire")
     assert text_at(brief, "keep") == b"one"
 
 
-def test_a_rollback_to_a_time_can_be_undone(server: Server) -> None:
-    first, second = record(server, b"one"), record(server, b"two")
-    for time, text in ((first, b"one"), (second, b"two")):
-        logdisk("snapshot", "rollback", server.image, export_at(time), "--force")
-        assert text_at(server, "") == text
+@pytest.mark.parametrize("served", [True, False], ids=["served", "offline"])
+def test_a_rollback_to_a_time_can_be_undone(server: Server, serve: Serve, served: bool) -> None:
+    first = record(server, b"one")
+    server.stop()
+    silent = serve(server.image)  # It neither adds points nor thins them.
+    put(silent, b"two")
+    if not served:
+        silent.stop()
+    logdisk("snapshot", "rollback", server.image, export_at(first), "--force")
+    if not served:
+        silent.start()
+    assert text_at(silent, "") == b"one"
+    logdisk("snapshot", "rollback", server.image, export_at(points(silent)[-1]), "--force")
+    assert text_at(silent, "") == b"two"
 
 
 def test_history_gives_way_rather_than_fill_the_store(server: Server) -> None:
