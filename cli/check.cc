@@ -17,7 +17,8 @@ Json examine(const std::string& image) {
   } catch (const Error& error) {
     if (error.code() != EUCLEAN) throw;
     return {{"header_problems", Json::array()},
-            {"table_problems", {error.cause()}},
+            {"table_problems", {error.what()}},
+            {"remedy_given", true},
             {"damaged", Json::array()},
             {"cut_short", false},
             {"verified_bytes", 0}};
@@ -41,7 +42,8 @@ bool print_findings(const std::string& image, const Json& report) {
   }
   if (report["cut_short"]) fmt::print("there is more damage than is listed\n");
   const bool sound = report["header_problems"].empty() && report["table_problems"].empty();
-  if (!sound) fmt::print("stop any server, copy the image, then run `logdisk check --repair`\n");
+  if (!sound && !report.contains("remedy_given"))
+    fmt::print("stop any server, copy the image, then run `logdisk check --repair`\n");
   if (!report["damaged"].empty())
     fmt::print("reading a damaged range gives EIO; rewriting or trimming it heals the live disk\n");
   const bool clean = sound && report["damaged"].empty();
@@ -91,8 +93,12 @@ CheckExit check_and_repair(const std::string& image) {
 
 CheckExit check_command(const std::string& image, bool repair) {
   try {
-    if (repair) return check_and_repair(image);
-    return print_findings(image, examine(image)) ? kClean : kUncorrected;
+    const CheckExit result = repair                                  ? check_and_repair(image)
+                             : print_findings(image, examine(image)) ? kClean
+                                                                     : kUncorrected;
+    // Any other command would exit with 1, which here means that nothing was lost.
+    flush_output();
+    return result;
   } catch (const std::exception& error) {
     log(LogLevel::kError, error.what());
     return kCheckFailed;

@@ -163,7 +163,8 @@ it is interrupted, run the same command again.
 
 # EXIT STATUS
 
-0 on success, 1 on failure, 2 for wrong usage. *check* exits as *fsck*(8) does:
+0 on success, 1 on failure or a bad value, 2 for an unknown or missing command,
+option or argument. *check* exits as *fsck*(8) does:
 
 [[ 0
 :[ Clean.

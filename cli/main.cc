@@ -2,7 +2,7 @@
 #include <CLI/CLI.hpp>
 
 #include "cli/commands.h"
-#include "engine/error.h"
+#include "cli/terminal.h"
 #include "engine/logging.h"
 
 namespace logdisk {
@@ -156,7 +156,7 @@ int run(int count, char** words) {
     if (app.exit(error) == 0) return EXIT_SUCCESS;
     return app.got_subcommand("check") ? int{kCheckMisused} : kMisused;
   }
-  if (std::fflush(stdout) != 0) throw system_error(errno, "cannot print the result");
+  if (!app.got_subcommand("check")) flush_output();
   return arguments.exit_code;
 }
 

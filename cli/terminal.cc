@@ -45,4 +45,8 @@ void ProgressBar::show(uint64_t done, uint64_t total) {
   std::cerr << fmt::format("\r{} [{:.<{}}] {:3.0f}%", label_, bar, width, part * 100);
 }
 
+void flush_output() {
+  if (std::fflush(stdout) != 0) throw system_error(errno, "cannot print the result");
+}
+
 }  // namespace logdisk

@@ -34,4 +34,7 @@ class ProgressBar {
   Duration drawn_{};
 };
 
+// Throws if what was printed could not be written.
+void flush_output();
+
 }  // namespace logdisk

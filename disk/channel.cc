@@ -51,9 +51,9 @@ SocketAddress::SocketAddress(const std::string& name)
 std::string abstract_socket_name(const std::string& identity) { return '\0' + ("logdisk/" + identity); }
 std::string run_socket_path(const std::string& identity) { return fmt::format("{}/{}.sock", kRunFolder, identity); }
 
-Descriptor connect_socket(const std::string& name) {
+Descriptor connect_socket(const std::string& name, int flags) {
   const SocketAddress address(name);
-  Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | flags, 0));
   return socket && connect(socket.get(), address.get(), address.length) == 0 ? std::move(socket) : Descriptor();
 }
 

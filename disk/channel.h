@@ -29,7 +29,7 @@ std::string abstract_socket_name(const std::string& identity);
 std::string run_socket_path(const std::string& identity);
 
 // Invalid if nothing listens there.
-Descriptor connect_socket(const std::string& name);
+Descriptor connect_socket(const std::string& name, int flags = 0);
 
 // Does not own the socket.
 class Channel {

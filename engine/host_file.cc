@@ -45,7 +45,7 @@ HostFile::HostFile(std::string path, Descriptor descriptor, bool writable)
   // A device is held by O_EXCL. udev takes flock on devices for its own purposes.
   if (is_device_ || flock(get(), (writable_ ? LOCK_EX : LOCK_SH) | LOCK_NB) == 0) return;
   if (errno != EWOULDBLOCK) throw system_error(errno, fmt::format("cannot lock '{}'", path_));
-  throw Error(EBUSY, "'{}' is in use by another process; stop its server first", path_);
+  throw Error(EBUSY, "'{}' is in use by another process; stop its server, or wait for the command that has it", path_);
 }
 
 HostFile HostFile::open(const std::string& path, Access access) {

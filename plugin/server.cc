@@ -89,14 +89,17 @@ void Server::stop() {
 }
 
 void Server::open() {
-  disk_ = std::make_unique<Disk>(open_or_create(), image_, settings_);
+  std::unique_ptr<Store> store = open_or_create();
+  // Commands that come during recovery queue up here, rather than find the image locked by nobody.
+  auto control = std::make_unique<ControlServer>(image_);
+  disk_ = std::make_unique<Disk>(std::move(store), image_, settings_);
+  control_ = std::move(control);
   const uint64_t present = disk_->engine().geometry.disk_bytes();
   if (size_bytes_ && divide_up(*size_bytes_, kBlockBytes) * kBlockBytes != present) {
     log(LogLevel::kWarning,
         fmt::format("size= is ignored, since the image exists and has {}; `logdisk resize` grows it",
                     format_size(present)));
   }
-  control_ = std::make_unique<ControlServer>(image_);
 }
 
 std::unique_ptr<Store> Server::open_or_create() {

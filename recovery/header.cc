@@ -39,6 +39,10 @@ Error truncated(Store& store, const std::string& name, uint64_t needed_bytes) {
           store.size(), needed_bytes};
 }
 
+std::array<Pba, 3> root_copies(const Header& header) {
+  return {kRootPlaces[0], kRootPlaces[1], header.geometry.spare_root()};
+}
+
 }  // namespace
 
 Block read_superblock(Store& store, const std::string& name) {
@@ -89,7 +93,7 @@ std::vector<std::string> find_header_damage(Store& store, const Header& header) 
     if (read_or_zeroes(store, place).bytes == header.superblock.bytes) continue;
     found.push_back(fmt::format("the superblock at byte {} is damaged", byte_offset(place)));
   }
-  for (const Pba place : {kRootPlaces[0], kRootPlaces[1], header.geometry.spare_root()}) {
+  for (const Pba place : root_copies(header)) {
     if (is_sound_root(read_or_zeroes(store, place), header.superblock)) continue;
     found.push_back(fmt::format("the checkpoint root at byte {} is damaged", byte_offset(place)));
   }
@@ -104,7 +108,7 @@ bool mend_header(Store& store, const Header& header) {
     store.write_block(place, copy);
     mended = true;
   };
-  for (const Pba place : {kRootPlaces[0], kRootPlaces[1], header.geometry.spare_root()}) mend(place, header.root_block);
+  for (const Pba place : root_copies(header)) mend(place, header.root_block);
   for (const Pba place : kSuperblockPlaces) mend(place, header.superblock);
   return mended;
 }

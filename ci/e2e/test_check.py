@@ -174,3 +174,8 @@ def test_both_superblocks_lost(server: Server) -> None:
     code, report = check(server.image)
     assert code == 4 and "both superblocks" in report
     assert "restore the image from a backup" in refusal("check", server.image, "--repair", code=8)
+
+
+def test_a_report_that_cannot_be_written_is_a_failure_to_check(image: Path) -> None:
+    result = run("sh", "-c", '"$0" check "$1" >/dev/full', LOGDISK, image, check=False)
+    assert result.returncode == 8 and "cannot print the result" in result.stderr

@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -126,6 +127,18 @@ def test_another_user_cannot_manage_a_server(folder: Path, serve: Serve) -> None
         result = run(*as_user(NOBODY), command, *words, check=False)
         assert result.returncode == 1 and "only the server's user and root" in result.stderr
     assert server.status()["snapshots"] == 0
+
+
+def test_another_user_cannot_keep_a_server_from_starting(folder: Path, serve: Serve) -> None:
+    image = create(folder, "8M")
+    name = f"\\0logdisk/file-{image.stat().st_dev:x}-{image.stat().st_ino:x}"
+    script = f"import socket; s = socket.socket(socket.AF_UNIX); s.bind('{name}'); s.listen(); print(); input()"
+    with subprocess.Popen([*as_user(NOBODY), sys.executable, "-uc", script], stdin=subprocess.PIPE,
+                          stdout=subprocess.PIPE) as squatter:
+        assert squatter.stdout is not None and squatter.stdout.readline() == b"\n"
+        server = serve(image)
+        assert server.status()["pid"] == server.pid
+        squatter.communicate(b"\n")
 
 
 def test_a_plain_user_with_little_locked_memory(folder: Path, serve: Serve) -> None:
