@@ -25,20 +25,21 @@ constexpr std::array kMetrics{
     Metric{"pinned_bytes", "/space/pinned_bytes", "Data that only snapshots and history keep."},
     Metric{"reclaimable_bytes", "/space/reclaimable_bytes", "Dead space in segments that are in use."},
     Metric{"free_bytes", "/space/free_bytes", "Free segments."},
-    Metric{"available_bytes", "/space/available_bytes", "How much more data fits before ENOSPC."},
+    Metric{"available_bytes", "/space/available_bytes", "Room that no data, snapshot or recovery point uses."},
     Metric{"host_bytes", "/space/host_bytes", "What the image takes from its host."},
+    Metric{"host_full", "/space/host_full", "Whether the host refused the image more space."},
     Metric{"snapshots", "/snapshots", "Named snapshots."},
     Metric{"history_points", "/history/points", "Automatic recovery points."},
     Metric{"write_amplification", "/writes/amplification", "Bytes written to the store per byte from clients."},
     Metric{"client_written_bytes_total", "/writes/client_bytes", "Written by clients."},
-    Metric{"store_written_bytes_total", "/writes/store_bytes", "Written to the store."},
+    Metric{"store_written_bytes_total", "/writes/total_bytes", "Written to the store."},
     Metric{"log_written_bytes_total", "/writes/log_bytes", "Written as log records and their data."},
     Metric{"batches_total", "/writes/batches", "Batches of log records."},
     Metric{"syncs_total", "/writes/syncs", "Syncs and durable writes."},
     Metric{"checkpoints_total", "/writes/checkpoints", "Checkpoints."},
-    Metric{"cleaned_segments_total", "/cleaner/segments_cleaned", "Segments cleaned."},
-    Metric{"moved_bytes_total", "/cleaner/moved_bytes", "Copied by cleaning."},
-    Metric{"hole_bytes_total", "/cleaner/hole_bytes", "Written into holes."},
+    Metric{"cleaner_segments_cleaned_total", "/cleaner/segments_cleaned", "Segments cleaned."},
+    Metric{"cleaner_moved_bytes_total", "/cleaner/moved_bytes", "Copied by cleaning."},
+    Metric{"cleaner_hole_bytes_total", "/cleaner/hole_bytes", "Written into holes."},
     Metric{"cleaner_wait_seconds_total", "/cleaner/wait_seconds", "Time that writers waited for room."},
     Metric{"bad_blocks_total", "/bad_blocks", "Times that a damaged block was met."},
 };
@@ -112,7 +113,7 @@ void print_text(const std::string& image, const Json& status) {
   const Json& writes = status["writes"];
   const Json& cleaner = status["cleaner"];
   line("written", fmt::format("{} by clients, {} to the store; amplification {:.2f}", size_text(writes["client_bytes"]),
-                              size_text(writes["store_bytes"]), writes["amplification"].get<double>()));
+                              size_text(writes["total_bytes"]), writes["amplification"].get<double>()));
   line("batches",
        fmt::format("{} of {} on average; {} syncs, {} checkpoints", word(writes["batches"]),
                    size_text(writes["mean_batch_bytes"]), word(writes["syncs"]), word(writes["checkpoints"])));

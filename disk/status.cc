@@ -30,7 +30,7 @@ Json describe_writes(const Engine& engine) {
   const uint64_t logged = log.batch_bytes + log.padding_bytes;
   const uint64_t stored = logged + counters.cleaner_written + counters.checkpoint_written;
   return {{"client_bytes", counters.client_written},
-          {"store_bytes", stored},
+          {"total_bytes", stored},
           {"log_bytes", logged},
           {"cleaner_bytes", counters.cleaner_written},
           {"checkpoint_bytes", counters.checkpoint_written},

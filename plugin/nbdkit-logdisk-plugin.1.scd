@@ -42,7 +42,8 @@ names are refused.
 
 *history=*_DURATION_
 	Keep automatic recovery points this far back, as long as there is spare
-	room. *0* deletes them. Without it, none are added or expired.
+	room. *0* deletes them once a client connects for writing. Without it, none
+	are added or expired.
 
 *history-interval=*_DURATION_
 	The time between recovery points. At least 100ms; the default is 10s.

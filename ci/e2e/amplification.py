@@ -43,4 +43,4 @@ def measure(folder: Path, load: str, fill: float | None = None, parameters: Sequ
         server.kill()
         server.image.unlink()
     client = after["client_bytes"] - before["client_bytes"]
-    return (kernel_after - kernel_before) / client, (after["store_bytes"] - before["store_bytes"]) / client
+    return (kernel_after - kernel_before) / client, (after["total_bytes"] - before["total_bytes"]) / client

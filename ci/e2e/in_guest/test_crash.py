@@ -110,7 +110,7 @@ def test_fsynced_file_in_a_new_folder_survives(server: Server, client: Client) -
 def test_bundled_layout_survives_kills_while_the_cleaner_works(
         folder: Path, serve: Callable[..., Server], client: Client) -> None:
     logdisk("create", folder / "disk", "--size", "32M", "--store-size", "40M", "--segment-size", "256K")
-    server = serve(folder / "disk")
+    server = serve(folder / "disk", "fill-holes=off")
     format_bundled(client, server)
     survive_kills(client, server, "ext4", int(os.environ.get("LOGDISK_CRASH_ROUNDS", 10)), 20, cleaning=True)
 

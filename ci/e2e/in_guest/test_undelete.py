@@ -31,7 +31,7 @@ def test_deleted_file_comes_back(
             logdisk("snapshot", "create", server.image, export)
         else:
             time.sleep(15 * HISTORY_INTERVAL_SECONDS)
-            export = f"@{datetime.now(timezone.utc):%Y-%m-%dT%H:%M:%SZ}"
+            export = f"@{datetime.now(timezone.utc):%Y-%m-%dT%H:%M:%S.%fZ}"
         (live / "thesis").unlink()
         run("sync", live)
 
