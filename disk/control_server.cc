@@ -36,25 +36,23 @@ void turn_away(int socket, int code, const char* reason) {
 
 ControlServer::ControlServer(const std::string& image) {
   const std::string identity = store_identity(image);
-  const auto in_use = [&] {
-    return Error(EBUSY, "'{}' is in use: another process holds its management socket; stop that process first", image);
-  };
   if (Descriptor listener = listen_at(abstract_socket_name(identity))) {
     listeners_.push_back(std::move(listener));
   } else if (errno != EADDRINUSE) {
     throw system_error(errno, "cannot open the management socket");
-  } else if (is_trusted(connect_socket(abstract_socket_name(identity), SOCK_NONBLOCK).get())) {
-    throw in_use();
   }
   // Any user can take an abstract name. Commands try this one first, so it is enough by itself.
   mkdir(std::string(kRunFolder).c_str(), 0755);
   const std::string path = run_socket_path(identity);
-  unlink(path.c_str());
+  // A killed server leaves its socket behind.
+  if (!connect_socket(path, SOCK_NONBLOCK) && errno != EAGAIN) unlink(path.c_str());
   if (Descriptor listener = listen_at(path)) {
     listeners_.push_back(std::move(listener));
     path_ = path;
   }
-  if (listeners_.empty()) throw in_use();
+  if (listeners_.empty()) {
+    throw Error(EBUSY, "'{}' is in use: another process holds its management socket; stop that process first", image);
+  }
 }
 
 void ControlServer::start(Disk& disk) {

@@ -3,26 +3,33 @@
 #include <isa-l/crc.h>
 #include <sys/mman.h>
 
+#include <bit>
+#include <cstdlib>
 #include <cstring>
 
 namespace logdisk {
-namespace {
 
-Blocks allocate_aligned(size_t alignment, size_t bytes) {
-  Blocks blocks(static_cast<Block*>(std::aligned_alloc(alignment, bytes)));
+void FreeBlocks::operator()(Block* blocks) const {
+  mapped_bytes > 0 ? void(munmap(blocks, mapped_bytes)) : std::free(blocks);
+}
+
+Blocks make_blocks(size_t count) {
+  Blocks blocks(static_cast<Block*>(std::aligned_alloc(kBlockBytes, count * kBlockBytes)));
   if (!blocks) throw std::bad_alloc();
   return blocks;
 }
 
-}  // namespace
-
-Blocks make_blocks(size_t count) { return allocate_aligned(kBlockBytes, count * kBlockBytes); }
-
+// aligned_alloc would keep the slack mapped, and a host that always uses huge pages would fill it.
 Blocks make_bulk_blocks(size_t count) {
   const size_t bytes = divide_up(count * kBlockBytes, kHugePageBytes) * kHugePageBytes;
-  Blocks blocks = allocate_aligned(kHugePageBytes, bytes);
-  madvise(blocks.get(), bytes, MADV_HUGEPAGE);
-  return blocks;
+  void* area = mmap(nullptr, bytes + kHugePageBytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (area == MAP_FAILED) throw std::bad_alloc();
+  const size_t before = -std::bit_cast<uintptr_t>(area) % kHugePageBytes;
+  std::byte* start = static_cast<std::byte*>(area) + before;
+  if (before > 0) munmap(area, before);
+  munmap(start + bytes, kHugePageBytes - before);
+  madvise(start, bytes, MADV_HUGEPAGE);
+  return {reinterpret_cast<Block*>(start), {bytes}};
 }
 
 uint32_t crc32c(std::span<const std::byte> bytes, uint32_t seed) {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <array>
-#include <cstdlib>
 #include <memory>
 #include <span>
 #include <type_traits>
@@ -34,7 +33,8 @@ struct alignas(kBlockBytes) Block {
 
 // Consecutive blocks, not cleared, so that memory is touched only when it is used.
 struct FreeBlocks {
-  void operator()(Block* blocks) const { std::free(blocks); }
+  void operator()(Block* blocks) const;
+  size_t mapped_bytes = 0;
 };
 using Blocks = std::unique_ptr<Block[], FreeBlocks>;  // NOLINT(modernize-avoid-c-arrays)
 Blocks make_blocks(size_t count);

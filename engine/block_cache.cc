@@ -1,7 +1,5 @@
 #include "engine/block_cache.h"
 
-#include <sys/mman.h>
-
 namespace logdisk {
 namespace {
 
@@ -41,10 +39,7 @@ void BlockCache::forget(Pba place) {
 void BlockCache::limit_to(uint64_t blocks) {
   capacity_ = blocks - blocks / kSlotsPerBlock;
   for (; slots_.size() > capacity_; slots_.pop_back()) forget(slots_.back().place);
-  for (; slabs_.size() > divide_up(slots_.size(), kSlabBlocks); slabs_.pop_back()) {
-    // The allocator would keep it for the thread that asked for it.
-    madvise(slabs_.back().get(), kHugePageBytes, MADV_DONTNEED);
-  }
+  slabs_.resize(divide_up(slots_.size(), kSlabBlocks));
 }
 
 size_t BlockCache::take_slot() {

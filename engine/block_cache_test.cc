@@ -59,6 +59,18 @@ TEST(BlockCache, ACopyThatRotsIsReadAgain) {
   EXPECT_EQ(bytes_read_by(rig, [&] { rig.read(0); }), 0U);
 }
 
+TEST(BlockCache, KeepsWhatIsReadWhileAWriterFillsHolesElsewhere) {
+  Rig rig(small_geometry(), {.fill_holes = FillHoles::kOn});
+  fill(rig, 1);
+  churn(rig, 2 * blocks_of(rig), 2, 256);
+  rig.volume().maintain(Mood::kBusy);
+  const uint64_t reuses = rig.tables().segments.reuses();
+  rig.on_interleave = [&] { rig.write(1000, 3); };
+  rig.read(0);
+  ASSERT_GT(rig.tables().segments.reuses(), reuses);
+  EXPECT_EQ(rig.tables().blocks.size(), 1U);
+}
+
 TEST(BlockCache, GivesWayToTheMapWithinOneLimit) {
   constexpr uint64_t kLimit = 1024;
   Rig rig(plan_geometry({16 * kGiB, 96 * kMiB, kMinSegmentBytes}), {.cache_bytes = kLimit * kBlockBytes});

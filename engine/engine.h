@@ -45,6 +45,7 @@ class Background {
 // Since the image was opened, in bytes unless named otherwise.
 struct Counters {
   std::atomic<uint64_t> bad_blocks = 0;
+  uint64_t bad_copies = 0;  // In the cache.
   uint64_t client_written = 0;
   uint64_t checkpoint_written = 0;
   uint64_t cleaner_written = 0;

@@ -22,7 +22,7 @@ class Holes {
       Supply& supply = queue_.front();
       if (supply.taken < supply.places.size()) {
         --count_;
-        segments_.note_reuse();
+        segments_.note_reuse(supply.segment);
         return supply.places[supply.taken++];
       }
       filled_.push_back(supply.segment);

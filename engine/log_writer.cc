@@ -134,7 +134,7 @@ void LogWriter::lead_flush(Lock& lock) {
 }
 
 // Returns whether it made the records durable.
-bool LogWriter::write_claim(Lock& lock, bool may_be_durable) {
+bool LogWriter::write_claim(Lock& lock, bool may_be_durable) try {
   std::vector<Record*> records;
   std::vector<Transfer> batch;
   uint64_t data_blocks = 0;
@@ -167,6 +167,10 @@ bool LogWriter::write_claim(Lock& lock, bool may_be_durable) {
   }
   wrote_.notify_all();
   return durable;
+} catch (const std::exception& cause) {
+  // Nobody else would write the claimed records, and every flush would wait for them.
+  fail(cause);
+  throw;
 }
 
 bool LogWriter::pad(std::vector<Transfer>& batch, uint64_t bytes) {

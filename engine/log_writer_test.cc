@@ -1,6 +1,4 @@
-// What flushes cost the store, alone and in groups.
-#include <latch>
-
+// What flushes cost the store.
 #include "testing/expect.h"
 
 namespace logdisk {
@@ -55,69 +53,6 @@ TEST(LogWriter, PaddingNeverLandsOnALaterRecord) {
   ASSERT_TRUE(raced);
   rig.open();
   EXPECT_EQ(rig.read(1000), 2U);
-}
-
-class GroupCommitThreads : public testing::Test {
- protected:
-  // Each asks for the next flush at once. Returns how many flushes that took.
-  uint64_t ask(std::initializer_list<Asker> askers) {
-    uint64_t flushes = 0;
-    std::vector<std::jthread> threads;
-    for (const Asker asker : askers) {
-      threads.emplace_back([&, asker] {
-        Lock lock(mutex_);
-        group_.join_next(lock, asker, [&] { ++flushes; });
-      });
-    }
-    threads.clear();
-    return flushes;
-  }
-
-  // Runs a flush, which `count` more clients join.
-  void serve_clients(ptrdiff_t count) {
-    std::latch joined(count);
-    std::vector<std::jthread> threads;
-    Lock lock(mutex_);
-    group_.join_next(lock, Asker::kClient, [&] {
-      clock_.advance(std::chrono::hours(1));
-      const Unlocked unlocked(lock);
-      while (std::ssize(threads) < count) {
-        threads.emplace_back([&] {
-          Lock own(mutex_);
-          joined.count_down();
-          group_.join_running(own, Asker::kClient);
-        });
-      }
-      joined.wait();
-    });
-  }
-
-  // After this, no leader gives up waiting during a test.
-  void make_flushes_slow() {
-    for (int i = 0; i < 200; ++i) serve_clients(0);
-  }
-
- private:
-  std::mutex mutex_;
-  SimClock clock_;
-  GroupCommit group_{clock_};
-};
-
-TEST_F(GroupCommitThreads, TheLeaderWaitsForMostOfTheLastGroup) {
-  make_flushes_slow();
-  serve_clients(3);
-  EXPECT_EQ(ask({Asker::kClient, Asker::kClient, Asker::kClient}), 1U);
-}
-
-TEST_F(GroupCommitThreads, TheServerWaitsForNobody) {
-  make_flushes_slow();
-  serve_clients(3);
-  EXPECT_EQ(ask({Asker::kServer}), 1U);
-}
-
-TEST_F(GroupCommitThreads, ALeaderGivesUpOnClientsThatLeft) {
-  serve_clients(3);
-  EXPECT_EQ(ask({Asker::kClient}), 1U);
 }
 
 }  // namespace

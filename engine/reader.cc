@@ -4,6 +4,7 @@
 
 #include "engine/error.h"
 #include "engine/logging.h"
+#include "engine/scattered_read.h"
 
 namespace logdisk {
 namespace {
@@ -28,12 +29,12 @@ class BlockReader {
         engine_.background.interleave();
       }
       const std::optional<size_t> bad = fetch();
-      if (!lock.owns_lock()) lock.lock();
-      const bool reused = engine_.tables.segments.reuses() != reuses;
-      // Even matching checksums prove too little if the space may have been given to other data.
-      if (tries <= kOptimisticTries && drop_moved(lock) && reused) continue;
+      if (!lock.owns_lock()) {
+        lock.lock();
+        if (overtaken(lock, reuses)) continue;
+      }
       if (bad) throw bad_block(*bad);
-      if (caching == Caching::kKeep && !reused) {
+      if (caching == Caching::kKeep) {
         for (const size_t i : wanted_) engine_.tables.blocks.add(mappings_[i].place(), blocks_[i]);
       }
       return std::move(mappings_);
@@ -68,29 +69,22 @@ class BlockReader {
       return true;
     }
     const Block* cached = engine_.tables.blocks.find(place);
-    if (cached != nullptr) blocks_[index] = *cached;
-    // Memory rots too.
-    return cached != nullptr && is_right(index);
+    if (cached == nullptr) return false;
+    blocks_[index] = *cached;
+    if (is_right(index)) return true;
+    if (engine_.counters.bad_copies++ == 0) {
+      log(LogLevel::kWarning, "a cached block failed its checksum and is read again; test this machine's memory");
+    }
+    return false;
   }
 
   // Returns the first block that is wrong.
   std::optional<size_t> fetch() {
-    Block skipped;
-    std::vector<Transfer> batch;
-    for (const size_t i : wanted_) {
-      const Pba place = mappings_[i].place();
-      // Reading across a summary is cheaper than a second I/O.
-      if (!batch.empty() && batch.back().offset + batch.back().bytes == byte_offset(place - 1)) {
-        add_block(batch, place - 1, skipped.data());
-      }
-      add_block(batch, place, blocks_[i].data());
-    }
-    bool fetched = true;
-    try {
-      engine_.store.read(batch);
-    } catch (const Error&) {
-      fetched = false;  // The bad sector may be a neighbour's.
-    }
+    std::vector<Destination> blocks;
+    blocks.reserve(wanted_.size());
+    for (const size_t i : wanted_) blocks.emplace_back(mappings_[i].place(), &blocks_[i]);
+    // A gap of one is usually a summary.
+    const bool fetched = read_scattered(engine_.store, std::move(blocks), 1);
     for (const size_t i : wanted_) {
       if (!(fetched && is_right(i)) && !fetch_alone(i)) return i;
     }
@@ -107,10 +101,15 @@ class BlockReader {
     return is_right(index);
   }
 
-  // Takes the blocks that were moved or replaced out of wanted_. Returns whether there were any.
-  bool drop_moved(Lock& lock) {
+  // Even a matching checksum proves too little if the place has been given to other data.
+  // Leaves in wanted_ only the blocks whose places certainly still hold what was read.
+  bool overtaken(Lock& lock, uint64_t reuses) {
     const std::vector<Mapping> now = look_up(engine_, lock, view_, first_, mappings_.size());
-    return std::erase_if(wanted_, [&](size_t i) { return !now[i].same_block(mappings_[i]); }) > 0;
+    const auto moved = [&](size_t i) { return !now[i].same_block(mappings_[i]); };
+    const auto reused = [&](size_t i) { return engine_.tables.segments.reused_since(reuses, mappings_[i].place()); };
+    if (std::ranges::any_of(wanted_, [&](size_t i) { return moved(i) && reused(i); })) return true;
+    std::erase_if(wanted_, [&](size_t i) { return moved(i) || reused(i); });
+    return false;
   }
 
   Error bad_block(size_t index) {

@@ -152,7 +152,7 @@ void Segments::on_checkpoint(Sequence first_after) {
 void Segments::on_durable(Sequence record) {
   for (; !dying_.empty() && dying_.front().second <= record; dying_.pop_front()) {
     close_ready(dying_.front().first);
-    note_reuse();
+    note_reuse(dying_.front().first);
   }
 }
 

@@ -4,7 +4,7 @@
 //  2. A durable checkpoint lies after the last record that was put in it or wrote data to it,
 //     so recovery will neither read nor verify it.
 //
-// Readers are not waited for. They notice a reuse through reuses(), and look again.
+// Readers are not waited for. They notice a reuse through reused_since(), and look again.
 // The engine's lock guards everything.
 #pragma once
 
@@ -94,9 +94,13 @@ class Segments {
   [[nodiscard]] uint64_t available_count() const { return host_full_ ? ready_count() : free_count(); }
   [[nodiscard]] bool host_full() const { return host_full_; }
   [[nodiscard]] uint64_t used_blocks() const { return used_blocks_; }
-  // Changes whenever space that once held data may be written again.
+  // Rises whenever space that once held data may be written again.
   [[nodiscard]] uint64_t reuses() const { return reuses_; }
-  void note_reuse() { ++reuses_; }
+  void note_reuse(SegmentId segment) { reused_[segment.value % reused_.size()] = ++reuses_; }
+  // `then` is a reading of reuses(). Segments share entries, so it may say yes for another's sake.
+  [[nodiscard]] bool reused_since(uint64_t then, Pba place) const {
+    return reused_[geometry_.segment_of(place).value % reused_.size()] > then;
+  }
 
  private:
   [[nodiscard]] uint64_t bare_count() const { return bare_.size() + geometry_.segment_count - table_.size(); }
@@ -121,6 +125,7 @@ class Segments {
   uint64_t used_blocks_ = 0;
   uint64_t table_count_ = 0;
   uint64_t reuses_ = 0;
+  std::array<uint64_t, 256> reused_{};
   bool host_full_ = false;
   bool counting_ = true;
 };

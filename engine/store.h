@@ -34,6 +34,7 @@ enum class WriteMode {
 
 // Any thread may call any method. A batch runs in parallel, in no order, and has ended when the call returns
 // or throws. Neighbours in a batch that are adjacent on the store become one I/O.
+// No two reads may share memory, since the host may verify checksums of its own there.
 class Store {
  public:
   virtual ~Store() = default;

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "engine/error.h"
+#include "engine/scattered_read.h"
 
 namespace logdisk {
 namespace {
@@ -51,27 +52,10 @@ Survey survey(Engine& engine, Lock& lock, Pba first) {
 }
 
 void fetch_all(Store& store, std::span<Fetch> fetches) {
-  std::vector<std::pair<Pba, Block*>> order;
-  order.reserve(fetches.size());
-  for (const Fetch& fetch : fetches) order.emplace_back(fetch.version.place, fetch.memory);
-  std::ranges::sort(order);
-
-  const Blocks unwanted = make_blocks(kBridgeBlocks);
-  std::vector<Transfer> batch;
-  Pba next;
-  for (const auto& [place, memory] : order) {
-    if (next && place > next && place - next <= kBridgeBlocks) {
-      batch.push_back({byte_offset(next), unwanted[0].data(), byte_offset(place) - byte_offset(next)});
-    }
-    add_block(batch, place, memory->data());
-    next = place + 1;
-  }
-  bool fetched = true;
-  try {
-    store.read(batch);
-  } catch (const Error&) {
-    fetched = false;
-  }
+  std::vector<Destination> blocks;
+  blocks.reserve(fetches.size());
+  for (const Fetch& fetch : fetches) blocks.emplace_back(fetch.version.place, fetch.memory);
+  const bool fetched = read_scattered(store, std::move(blocks), kBridgeBlocks);
   for (Fetch& fetch : fetches) {
     const bool good = fetched && block_checksum(fetch.memory->data()) == fetch.version.checksum;
     fetch.outcome = good ? Fetch::Outcome::kGood : fetch_again(store, fetch);

@@ -16,6 +16,13 @@ std::array<std::vector<Block>, 2> recycled;
 
 Error failure() { return {EIO, "the simulated store failed"}; }
 
+void require_apart(std::span<const Transfer> batch) {
+  std::vector<Transfer> sorted(batch.begin(), batch.end());
+  std::ranges::sort(sorted, {}, &Transfer::data);
+  const auto overlap = [](const Transfer& low, const Transfer& high) { return low.data + low.bytes > high.data; };
+  if (std::ranges::adjacent_find(sorted, overlap) != sorted.end()) throw std::logic_error("two reads share memory");
+}
+
 }  // namespace
 
 SimStore::SimStore(uint64_t bytes)
@@ -29,6 +36,7 @@ SimStore::~SimStore() { recycled = {std::move(current_), std::move(durable_)}; }
 void SimStore::read(std::span<const Transfer> batch) {
   const std::lock_guard lock(mutex_);
   if (failed_ && dies_) throw failure();
+  require_apart(batch);
   for (const Transfer& transfer : batch) {
     require_valid(transfer);
     const auto bad = unreadable.lower_bound({transfer.offset / kBlockBytes});

@@ -25,6 +25,7 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
                             "segments cleaned by cost-benefit",
                             "segments returned",
                             "bytes of padding",
+                            "blocks cached",
                             "blocks reordered",
                             "blocks in holes",
                             "placement switches",

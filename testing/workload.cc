@@ -68,7 +68,9 @@ void Workload::choose_settings() {
 
 void Workload::before_close() {
   if (!rig_.is_open()) return;
+  if (rig_.engine().counters.bad_copies != 0) throw std::logic_error("the cache kept a stale block");
   const Cleaner& cleaner = rig_.volume().cleaner;
+  tally_["blocks cached"] += rig_.tables().blocks.size();
   tally_[fmt::format("segments cleaned by {}", cleaner.policy().name)] += cleaner.stats().segments_cleaned;
   tally_["segments returned"] += cleaner.stats().segments_returned;
   tally_["bytes of padding"] += rig_.engine().log.stats().padding_bytes;

@@ -97,3 +97,16 @@ def test_a_thin_device_that_runs_dry(folder: Path, serve: Serve) -> None:
             assert_same(server.start().connect().pread(MIB, 0), noise(MIB))
             logdisk("check", device)
             server.kill()
+
+
+def test_a_copy_on_write_host_with_checksums_of_its_own(folder: Path, serve: Serve) -> None:
+    backing = sparse_file(folder / "backing", 512 * MIB)
+    run("mkfs.btrfs", "--quiet", backing)
+    with mounted(folder / "host", "-o", "loop", backing) as host:
+        server = serve(create_small(host, "16M"), "fill-holes=off", socket=folder / "nbd.sock")
+        expected = fill(server)
+        scatter(server, expected, 6000)
+        assert_same(contents(server), expected)
+        logdisk("check", server.image)
+        server.stop()
+        run("btrfs", "device", "stats", "--check", host)
