@@ -15,6 +15,18 @@ const Block* BlockCache::find(Pba place) {
   return &contents_of(found->second);
 }
 
+void BlockCache::prepare(Lock& lock, uint64_t additions) {
+  while (slabs_.size() * kSlabBlocks < std::min(capacity_, slots_.size() + additions)) {
+    Blocks slab;
+    {
+      const Unlocked unlocked(lock);
+      slab = make_bulk_blocks(kSlabBlocks);
+      for (Block& block : std::span(slab.get(), kSlabBlocks)) block.bytes[0] = {};
+    }
+    slabs_.push_back(std::move(slab));
+  }
+}
+
 void BlockCache::add(Pba place, const Block& contents) {
   if (capacity_ == 0) return;
   forget(place);
@@ -39,7 +51,7 @@ void BlockCache::forget(Pba place) {
 void BlockCache::limit_to(uint64_t blocks) {
   capacity_ = blocks - blocks / kSlotsPerBlock;
   for (; slots_.size() > capacity_; slots_.pop_back()) forget(slots_.back().place);
-  slabs_.resize(divide_up(slots_.size(), kSlabBlocks));
+  slabs_.resize(std::min(slabs_.size(), divide_up(capacity_, kSlabBlocks)));
 }
 
 size_t BlockCache::take_slot() {

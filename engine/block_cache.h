@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "engine/block.h"
+#include "engine/lock.h"
 
 namespace logdisk {
 
@@ -14,6 +15,8 @@ class BlockCache {
  public:
   // Null if there is no copy. The result stays valid until the next call that changes the cache.
   const Block* find(Pba place);
+  // Grows towards its limit for so many additions, with the lock released: touching new memory can take milliseconds.
+  void prepare(Lock& lock, uint64_t additions);
   void add(Pba place, const Block& contents);
   void move(Pba from, Pba to);
   void forget(Pba place);

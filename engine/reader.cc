@@ -31,6 +31,7 @@ class BlockReader {
       const std::optional<size_t> bad = fetch();
       if (!lock.owns_lock()) {
         lock.lock();
+        if (caching == Caching::kKeep) engine_.tables.blocks.prepare(lock, wanted_.size());
         if (overtaken(lock, reuses)) continue;
       }
       if (bad) throw bad_block(*bad);
