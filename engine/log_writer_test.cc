@@ -32,6 +32,16 @@ TEST(LogWriter, SmallFlushesPadNewSpaceOnceWithoutAnotherWrite) {
   EXPECT_LE(stats.padding_bytes, stats.batch_bytes + kMiB);
 }
 
+TEST(LogWriter, AJournalsTransactionsAndCommitBlocksArePadded) {
+  Rig rig(plan_geometry({16 * kMiB}));
+  for (uint64_t block = 0; block < 2000; block += 10) {
+    write_and_flush(rig, block, 9);
+    write_and_flush(rig, block + 9);
+  }
+  const LogWriter::Stats& stats = rig.engine().log.stats();
+  EXPECT_GT(stats.padding_bytes, stats.batch_bytes * 8 / 10);
+}
+
 TEST(LogWriter, LargeFlushesAndReusedSpaceAreNotPadded) {
   Rig rig(small_geometry(), {.fill_holes = FillHoles::kOff});
   for (uint64_t i = 0; i < 600; ++i) write_and_flush(rig, i * 16 % blocks_of(rig), 16);

@@ -13,8 +13,8 @@ class Padding {
  public:
   // Call for each durable write. It takes `bytes`, and `fresh_blocks` of the log's space follow from `end` on.
   std::optional<Transfer> after(uint64_t bytes, Pba end, uint64_t fresh_blocks) {
-    small_writes_ = bytes <= kSmallBytes ? small_writes_ + 1 : 0;
-    if (small_writes_ < kLeastSmallWrites || fresh_blocks == 0 || (end >= start_ && end < end_)) return std::nullopt;
+    mean_bytes_ = (7 * mean_bytes_ + bytes) / 8;
+    if (mean_bytes_ > kSmallBytes || fresh_blocks == 0 || (end >= start_ && end < end_)) return std::nullopt;
     if (!zeroes_) {
       zeroes_ = make_bulk_blocks(kMostBlocks);
       std::fill_n(zeroes_.get(), kMostBlocks, Block{});
@@ -27,12 +27,11 @@ class Padding {
  private:
   // For larger writes, writing everything twice costs more than it saves.
   static constexpr uint64_t kSmallBytes = 32 * kKiB;
-  static constexpr uint64_t kLeastSmallWrites = 4;
   static constexpr uint64_t kMostBlocks = kMiB / kBlockBytes;
 
   Blocks zeroes_;
-  uint64_t small_writes_ = 0;  // In a row.
-  Pba start_;                  // Of the latest padding.
+  uint64_t mean_bytes_ = kSmallBytes * 3 / 2;  // Of recent writes.
+  Pba start_;                                  // Of the latest padding.
   Pba end_;
 };
 

@@ -56,6 +56,7 @@ def main() -> None:
         table.row("12 TiB, empty, creation included", time.monotonic() - start, peak_mib(server))
     for gib in 2, 20:
         with serving("logdisk", args.folder, gib * GIB) as server:
+            server.fio("rw=randread bs=256k iodepth=4 io_size=1G")  # Fills the cache with data.
             report_crashes(table, f"{gib} GiB, full", server, args.kills)
 
 

@@ -35,6 +35,19 @@ def test_the_largest_disk_and_beyond(folder: Path, serve: Serve) -> None:
         assert "to 128T" in refusal("resize", server.image, "--size", "129T")
 
 
+def test_data_that_is_read_fills_the_cache_and_no_more(folder: Path, serve: Serve) -> None:
+    cache = 32 * MIB
+    server = serve(create(folder, "256M"), f"cache={cache}")
+    data = noise(MIB)
+    with connected(server) as handle:
+        for offset in range(0, 256 * MIB, MIB):
+            handle.pwrite(data, offset)
+        handle.flush()
+        assert all(handle.pread(MIB, offset) == data for offset in reversed(range(0, 256 * MIB, MIB)))
+    assert 0.9 * cache < server.status()["cache_used_bytes"] <= cache
+    assert peak_memory(server.pid) < cache + 64 * MIB
+
+
 def test_a_map_many_times_the_cache(folder: Path, serve: Serve) -> None:
     """One block in each mebibyte has a map page to itself, so the map takes 96 MiB."""
     cache = 4 * MIB
