@@ -56,6 +56,25 @@ TEST(Cleaner, IdleTimeReturnsSpaceAndThenWritesNothing) {
   EXPECT_EQ(rig.read(blocks_of(rig) - 1), 1U);
 }
 
+// Lone flushes are durable writes, which say nothing of a discard that came before.
+TEST(Cleaner, ADiscardNeverOvertakesALaterWrite) {
+  constexpr uint64_t kWrites = 600;
+  for (uint64_t seed = 0; seed < 8; ++seed) {
+    Rig rig(small_geometry(16 * kMiB));
+    fill(rig, 1);
+    zero(rig.engine(), 0, 16 * kMiB);
+    rig.settle();
+    ASSERT_GT(rig.volume().cleaner.stats().segments_returned, 0U);
+    for (uint64_t block = 0; block < kWrites; ++block) {
+      rig.write(block, 2);
+      rig.engine().flush();
+    }
+    Random random(seed);
+    rig.reopen_after_power_cut(random);
+    for (uint64_t block = 0; block < kWrites; ++block) ASSERT_EQ(rig.read(block), 2U);
+  }
+}
+
 TEST(Cleaner, IdleTimeTurnsHolesBackIntoSegments) {
   Rig rig(small_geometry(64 * kMiB), {.fill_holes = FillHoles::kOn});
   fill(rig, 1);

@@ -41,7 +41,7 @@ ControlServer::ControlServer(const std::string& image) {
   } else if (errno != EADDRINUSE) {
     throw system_error(errno, "cannot open the management socket");
   }
-  // Any user can take an abstract name. Commands try this one first, so it is enough by itself.
+  // Any user can take an abstract name. Commands try the socket file first, so that is enough by itself.
   mkdir(std::string(kRunFolder).c_str(), 0755);
   const std::string path = run_socket_path(identity);
   // A killed server leaves its socket behind.
