@@ -138,7 +138,7 @@ void Relocator::choose(std::span<const Copy> copies, std::span<const Fetch> fetc
 }
 
 void Relocator::report_damage(const Fetch& fetch) {
-  engine_.count_bad_block();
+  engine_.count_bad_block(fetch.version);
   log(LogLevel::kWarning, fmt::format("the cleaner met a damaged block at disk offset {}; run `logdisk check`",
                                       byte_offset(fetch.version.lba)));
 }
@@ -191,7 +191,7 @@ Summary& Relocator::start_label(Plan& plan, Stream stream) {
   }
   Block& block = memory_[kMaxCopies + plan.labels++];
   const LogPosition position{.place = place_next(plan, stream, block), .sequence = engine_.log().appended()};
-  return block.as<Summary>() = {.position = position, .run = engine_.log().run(), .disk_blocks = geometry.disk_blocks};
+  return block.as<Summary>() = {.position = position, .run = engine_.log().run(), .disk_size = geometry.disk_size()};
 }
 
 Pba Relocator::place_next(Plan& plan, Stream stream, Block& block) const {

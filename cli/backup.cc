@@ -1,105 +1,199 @@
-// `logdisk backup`. Every write sets bytes to their final value, so an interrupted backup can simply be run again.
+// `logdisk backup`: decides how much must be copied. It trusts a target only on the word of that target's own record,
+// and compares any other. So whatever happened before, a backup that succeeds is right.
 #include <fmt/core.h>
+#include <sys/socket.h>
 
 #include <algorithm>
 #include <cerrno>
 #include <cstdint>
 #include <filesystem>
 #include <memory>
-#include <span>
+#include <optional>
 #include <string>
+#include <string_view>
 #include <system_error>
-#include <tuple>
 #include <utility>
-#include <vector>
 
+#include "cli/backup_record.h"
+#include "cli/backup_snapshots.h"
+#include "cli/backup_source.h"
 #include "cli/backup_target.h"
+#include "cli/backup_transfer.h"
 #include "cli/commands.h"
-#include "cli/session.h"
-#include "cli/terminal.h"
-#include "control/json.h"
-#include "control/session.h"
+#include "cli/points.h"
+#include "control/channel.h"
+#include "engine/base/descriptor.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
-#include "engine/base/progress.h"
+#include "engine/base/types.h"
 #include "engine/base/units.h"
 #include "engine/store/location.h"
 
 namespace logdisk {
 namespace {
 
-// Gathers ranges into few requests.
-class Copier {
- public:
-  Copier(Session& source, BackupTarget& target) : source_(source), target_(target) {}
+// Two backups to one target would leave a mixture. NBD has no locks, so an abstract socket's name serves as one.
+Descriptor claim_target(const std::string& target) {
+  const SocketAddress address(abstract_socket_name("backup-" + target_tag(target)));
+  Descriptor claim(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  if (bind(claim.get(), address.get(), address.length) != 0 && errno == EADDRINUSE) {
+    throw Error(EBUSY, "'{}' is in use by another backup; wait for that to end", target);
+  }
+  return claim;
+}
 
-  // Returns how much of the range it took.
-  uint64_t add(uint64_t offset, uint64_t bytes) {
-    if (ranges_.size() == kMaxReadRanges || gathered_ == kMaxReadBytes) flush();
-    bytes = std::min(bytes, kMaxReadBytes - gathered_);
-    ranges_.emplace_back(offset, bytes);
-    gathered_ += bytes;
-    return bytes;
+void name_ranges(std::string_view what, const RangeList& ranges) {
+  uint64_t listed = 0;
+  for (const ByteRange& range : ranges.first) {
+    log(LogLevel::kError, fmt::format("{}: {}", what, format_range(range)));
+    listed += range.bytes;
+  }
+  if (listed < ranges.bytes)
+    log(LogLevel::kError, fmt::format("{}: {} more", what, format_size(ranges.bytes - listed)));
+}
+
+Error damage_met(const Transferred& result, std::string_view consequence) {
+  return {EIO, "{} of the snapshot is damaged, and {}; `logdisk check` lists all the damage",
+          format_size(result.damaged.bytes), consequence};
+}
+
+class Backup {
+ public:
+  Backup(const std::string& image, const std::string& target, Access access)
+      : image_(image),
+        name_(target),
+        source_(std::in_place, image),
+        target_(open_backup_target(target, access, *source_)),
+        claim_(access == Access::kRead ? Descriptor() : claim_target(target)),
+        record_(target_->record().value_or(BackupRecord{})) {}
+
+  void full(const std::string& point) { report(point, copy(point, false)); }
+
+  void incremental(const std::string& point, const std::string& since) {
+    const BackupSource::Opened opened = source_->open(point, since);
+    require_same_image();
+    if (target_->is_resized() && target_->size() < std::min(opened.bytes, opened.since_bytes)) {
+      throw Error(ENOENT, "'{}' does not hold the earlier snapshot; make a full backup first, without --since", name_);
+    }
+    report(point, copy(point, true));
   }
 
-  void flush() {
-    const Reply reply = source_.call({{"command", "read"}, {"ranges", ranges_}}, ignore_progress);
-    if (reply.data.size() != std::exchange(gathered_, 0)) throw Error(EIO, "the server sent too little data");
-    std::span rest(reply.data);
-    for (const auto& [offset, bytes] : std::exchange(ranges_, {})) {
-      target_.write(offset, rest.first(bytes));
-      rest = rest.subspan(bytes);
+  void automatic() {
+    require_same_image();
+    const BackupSnapshots snapshots(image_, name_);
+    // Changing an image that is not served needs its lock, which the source holds.
+    source_.reset();
+    // Killed backups leave their snapshots, which must not pile up.
+    snapshots.drop_all_but(record_.point.empty() ? snapshots.newest().value_or("") : record_.point);
+    const std::string point = snapshots.take();
+    Transferred result;
+    try {
+      source_.emplace(image_);
+      result = copy(point, true);
+    } catch (const Error&) {
+      source_.reset();
+      snapshots.drop(point);
+      throw;
     }
+    source_.reset();
+    snapshots.drop_all_but(point);
+    report(point, result);
+  }
+
+  void verify(const Text& given) {
+    const std::string point = given ? *given : last_point();
+    const uint64_t bytes = source_->open(point).bytes;
+    if (target_->is_resized() ? target_->size() != bytes : target_->size() < bytes) {
+      throw Error(EINVAL, "'{}' has {} bytes and {} has {}; back it up again", name_, target_->size(), point, bytes);
+    }
+    const Transferred result = find_differences(*source_, *target_);
+    name_ranges("damaged", result.damaged);
+    name_ranges("differs", result.differing);
+    if (result.differing.bytes > 0) {
+      throw Error(EIO, "'{}' differs from {} in {}; to mend it, back up with --snapshot alone, which copies everything",
+                  name_, point, format_size(result.differing.bytes));
+    }
+    if (result.damaged.bytes > 0) throw damage_met(result, "the target has no sound copy of it either");
+    fmt::print("verified {}: it holds {}\n", escape_controls(name_), escape_controls(point));
   }
 
  private:
-  Session& source_;
-  BackupTarget& target_;
-  std::vector<std::pair<uint64_t, uint64_t>> ranges_;
-  uint64_t gathered_ = 0;
+  // After an image was made anew, the next run from cron must not erase the only copy of the old one.
+  void require_same_image() const {
+    if (record_.image.empty() || source_->fingerprint().empty() || record_.image == source_->fingerprint()) return;
+    throw Error(EEXIST, "'{}' is a backup of another image; give another target, or overwrite it with --snapshot alone",
+                name_);
+  }
+
+  [[nodiscard]] std::string last_point() const {
+    if (!record_.point.empty()) return record_.point;
+    if (const std::optional<std::string> newest = BackupSnapshots(image_, name_).newest()) return *newest;
+    throw Error(ENOENT, "nothing says which snapshot '{}' should hold; give --snapshot", name_);
+  }
+
+  // Opens `point` for an increment, if the image still has the very point that the target's record names.
+  bool open_since_record(const std::string& point) {
+    if (record_.point_id.empty() || record_.image != source_->fingerprint()) return false;
+    try {
+      return source_->open(point, record_.point).since_id == record_.point_id;
+    } catch (const Error& error) {
+      if (error.code() != ENOENT) throw;
+      return false;
+    }
+  }
+
+  Transferred copy(const std::string& point, bool only_what_lacks) {
+    const BackupSource::Opened opened = source_->open(point);
+    if (!target_->is_resized() && target_->size() < opened.bytes) {
+      throw Error(ENOSPC, "'{}' has {} bytes and the snapshot has {}; give a larger target", name_, target_->size(),
+                  opened.bytes);
+    }
+    const bool comparing = only_what_lacks && target_->size() > 0 && !open_since_record(point);
+    if (comparing) source_->open(point);
+    try {
+      const BackupRecord unfinished{source_->fingerprint()};
+      target_->begin(opened.bytes, unfinished);
+      const Transferred result = (comparing ? copy_differences : copy_changes)(*source_, *target_);
+      target_->finish(result.damaged.bytes > 0 ? unfinished : BackupRecord{unfinished.image, point, opened.point_id});
+      return result;
+    } catch (const Error& error) {
+      throw Error(error.code(), "{}; the target is incomplete until the same command succeeds", error.what());
+    }
+  }
+
+  void report(const std::string& point, const Transferred& result) const {
+    name_ranges("damaged", result.damaged);
+    if (result.damaged.bytes > 0) {
+      throw damage_met(result,
+                       fmt::format("'{}' is incomplete: it keeps what it had there, and has all the rest", name_));
+    }
+    fmt::print("backed up {} to {}: {} copied, {} zeroed\n", escape_controls(point), escape_controls(name_),
+               format_size(result.copied_bytes), format_size(result.zeroed_bytes));
+  }
+
+  const std::string& image_;
+  const std::string& name_;
+  std::optional<BackupSource> source_;
+  std::unique_ptr<BackupTarget> target_;
+  Descriptor claim_;
+  BackupRecord record_;
 };
 
 }  // namespace
 
-void backup_command(const std::string& image, const std::string& target, const std::string& snapshot,
-                    const Text& since) {
-  if (since && since->starts_with("@-")) {
+void backup_command(const std::string& image, const std::string& target, const BackupOptions& options) {
+  if (options.since && options.since->starts_with("@-")) {
     throw Error(EINVAL, "{} need not be what the target holds; give --since the name that the last backup printed",
-                *since);
+                *options.since);
   }
   if (std::error_code absent; std::filesystem::equivalent(image, target, absent))
     throw Error(EINVAL, "'{}' is the image itself; give another target, or use `logdisk snapshot rollback`", target);
-  const std::string point = snapshot.starts_with('@') ? lasting_name(image, snapshot) : snapshot;
-  const std::unique_ptr<Session> source = open_session(image, Access::kRead);
-  Json request{{"command", "backup"}, {"snapshot", as_name(point)}};
-  if (since) request["since"] = as_name(*since);
-  const Json sizes = source->call(request, ignore_progress).result;
-  const uint64_t size = sizes["size_bytes"];
-  const std::unique_ptr<BackupTarget> sink = open_backup_target(target, size, sizes["since_bytes"]);
-
-  uint64_t copied = 0;
-  uint64_t zeroed = 0;
-  try {
-    ProgressBar bar("backing up");
-    Copier copier(*source, *sink);
-    for (uint64_t next = 0; next < size;) {
-      const Json changes = source->call({{"command", "changes"}, {"offset", next}}, ignore_progress).result;
-      for (const Json& range : changes["ranges"]) {
-        const auto [offset, bytes, has_data] = range.get<std::tuple<uint64_t, uint64_t, bool>>();
-        (has_data ? copied : zeroed) += bytes;
-        if (!has_data) sink->zero(offset, bytes);
-        for (uint64_t done = 0; has_data && done < bytes; bar.show(offset + done, size))
-          done += copier.add(offset + done, bytes - done);
-      }
-      bar.show(next = changes["next"], size);
-    }
-    copier.flush();
-    sink->finish();
-  } catch (const Error& error) {
-    throw Error(error.code(), "{}; the target is incomplete until the same command succeeds", error.what());
-  }
-  fmt::print("backed up {} to {}: {} copied, {} zeroed\n", escape_controls(point), escape_controls(target),
-             format_size(copied), format_size(zeroed));
+  const auto resolved = [&](const std::string& name) { return name.empty() ? name : lasting_name(image, name); };
+  const Text point = options.snapshot ? Text(resolved(*options.snapshot)) : std::nullopt;
+  Backup backup(image, target, options.verify ? Access::kRead : Access::kWrite);
+  if (options.verify) return backup.verify(point);
+  if (!point) return backup.automatic();
+  options.since ? backup.incremental(*point, in_utc(*options.since)) : backup.full(*point);
 }
 
 }  // namespace logdisk

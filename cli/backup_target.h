@@ -1,25 +1,53 @@
-// Where a backup goes: a raw file, a block device or an NBD server.
+// Where a backup goes: a raw file, a block device or an NBD server. Offsets and lengths need no alignment.
 #pragma once
 
 #include <cstddef>
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
+
+#include "cli/backup_record.h"
+#include "cli/backup_source.h"
+#include "engine/base/error.h"
+#include "engine/store/location.h"
 
 namespace logdisk {
 
 class BackupTarget {
  public:
   virtual ~BackupTarget() = default;
+
+  // Zero for a file that does not exist yet.
+  [[nodiscard]] virtual uint64_t size() const = 0;
+  // Whether begin() sets the size. Any other target may be larger than the snapshot, and the rest is left alone.
+  [[nodiscard]] virtual bool is_resized() const { return false; }
+  // What the last backup left here. Only a file keeps a record, since only a file shows that it has changed since.
+  [[nodiscard]] virtual std::optional<BackupRecord> record() const { return std::nullopt; }
+
+  virtual void read(uint64_t offset, std::span<std::byte> buffer) = 0;
+  // An offset in [offset, end] up to which the target is known to read as zeroes.
+  virtual uint64_t skip_zeroes(uint64_t offset, uint64_t end) = 0;
+
+  // Must come before the first change. The snapshot has `bytes`, and `record` is for a backup that never finishes.
+  virtual void begin(uint64_t /*bytes*/, const BackupRecord& /*record*/) {}
   virtual void write(uint64_t offset, std::span<const std::byte> data) = 0;
   virtual void zero(uint64_t offset, uint64_t bytes) = 0;
-  // Waits for everything and makes it durable.
-  virtual void finish() = 0;
+  // Waits for everything, makes it durable, and then keeps `record`.
+  virtual void finish(const BackupRecord& record) = 0;
+
+ protected:
+  void write_zeroes(uint64_t offset, uint64_t bytes);
 };
 
-// `bytes` is the snapshot's size. `base_bytes` is zero for a full backup; for an incremental one, it is the size of the
-// earlier snapshot, which the target must already hold.
-std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, uint64_t bytes, uint64_t base_bytes);
+bool is_nbd_uri(const std::string& target);
+
+// Changes nothing. For writing, it refuses a target that is in use, or is the source itself.
+std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, Access access, BackupSource& source);
+
+// The two kinds, for open_backup_target().
+std::unique_ptr<BackupTarget> open_file_target(const std::string& path, Access access);
+std::unique_ptr<BackupTarget> open_nbd_target(const std::string& uri, Access access, BackupSource& source);
 
 }  // namespace logdisk

@@ -67,8 +67,7 @@ Json examine(LockedImage& image) {
 }
 
 void print_range(std::string_view what, uint64_t offset, uint64_t bytes, std::string_view where) {
-  fmt::print("{}: bytes {} to {} ({}){}\n", what, offset, offset + bytes - 1, format_size(bytes),
-             escape_controls(where));
+  fmt::print("{}: {}{}\n", what, format_range({offset, bytes}), escape_controls(where));
 }
 
 // Returns whether the image is clean.

@@ -13,6 +13,13 @@ struct Sizes {
   Text disk;
   Text store;
   Text segment;
+  bool exact = false;
+};
+
+struct BackupOptions {
+  Text snapshot;
+  Text since;
+  bool verify = false;
 };
 
 struct ServeOptions {
@@ -43,10 +50,9 @@ void compact_command(const std::string& image);
 void upgrade_command(const std::string& image);
 void resize_command(const std::string& image, const Sizes& sizes);
 void snapshot_create_command(const std::string& image, const std::string& name, const Text& at);
-void snapshot_delete_command(const std::string& image, const std::string& name);
+void snapshot_delete_command(const std::string& image, const std::vector<std::string>& names);
 void snapshot_rollback_command(const std::string& image, const std::string& name, bool force);
 void snapshot_list_command(const std::string& image, bool json, bool history);
-void backup_command(const std::string& image, const std::string& target, const std::string& snapshot,
-                    const Text& since);
+void backup_command(const std::string& image, const std::string& target, const BackupOptions& options);
 
 }  // namespace logdisk

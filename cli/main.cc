@@ -18,10 +18,12 @@ constexpr int kMisused = 2;
 struct Arguments {
   std::string image;
   std::string name;
+  std::vector<std::string> names;
   std::string target;
   Text time;
   Sizes sizes;
   ServeOptions serve;
+  BackupOptions backup;
   bool force = false;
   bool json = false;
   bool prometheus = false;
@@ -46,16 +48,20 @@ CLI::Option* add_text(CLI::App* command, const char* name, const char* type, Tex
 }
 
 void add_sizing_commands(CLI::App& app, Arguments& a) {
+  constexpr const char* kExactHelp = "Do not round --size up to 4K, as when importing a disk";
   CLI::App* create = add_command(app, "create", "Make an empty image", a);
   add_text(create, "--size", "SIZE", a.sizes.disk, "What clients see, like 10G; units are powers of 1024")->required();
   add_text(create, "--store-size", "SIZE", a.sizes.store, "The most it may occupy (default 1.25 x size + 32 segments)");
   add_text(create, "--segment-size", "SIZE", a.sizes.segment, "A power of two, 256K to 64M (default 1M, more if huge)");
+  create->add_flag("--exact", a.sizes.exact, kExactHelp);
   create->add_flag("--force", a.force, "Overwrite an existing file, or a device with a signature");
   create->callback([&] { create_command(a.image, a.sizes, a.force); });
 
   CLI::App* resize = add_command(app, "resize", "Grow the disk, the store or both", a);
-  add_text(resize, "--size", "SIZE", a.sizes.disk, "The new size for clients; the store grows to suit");
-  add_text(resize, "--store-size", "SIZE", a.sizes.store, "The new size of the store");
+  CLI::Option* size =
+      add_text(resize, "--size", "[+]SIZE", a.sizes.disk, "The new size for clients; the store grows to suit");
+  add_text(resize, "--store-size", "[+]SIZE", a.sizes.store, "The new size of the store");
+  resize->add_flag("--exact", a.sizes.exact, kExactHelp)->needs(size);
   resize->callback([&] { resize_command(a.image, a.sizes); });
 }
 
@@ -109,9 +115,13 @@ void add_upkeep_commands(CLI::App& app, Arguments& a) {
 
   CLI::App* backup = add_command(app, "backup", "Copy a snapshot to a raw file or an NBD server", a);
   backup->add_option("TARGET", a.target, "A file, a block device or an NBD URI")->required()->type_name("");
-  backup->add_option("--snapshot", a.name, "The snapshot or @TIME to copy")->required()->type_name("NAME");
-  add_text(backup, "--since", "NAME", a.time, "The target holds this snapshot; copy only what changed");
-  backup->callback([&] { backup_command(a.image, a.target, a.name, a.time); });
+  CLI::Option* snapshot = add_text(backup, "--snapshot", "NAME", a.backup.snapshot,
+                                   "The snapshot or @TIME to copy (default: take one, and copy what the target lacks)");
+  CLI::Option* since =
+      add_text(backup, "--since", "NAME", a.backup.since, "The target holds this snapshot; copy only what changed")
+          ->needs(snapshot);
+  backup->add_flag("--verify", a.backup.verify, "Only compare the target with the snapshot")->excludes(since);
+  backup->callback([&] { backup_command(a.image, a.target, a.backup); });
 }
 
 void add_snapshot_commands(CLI::App& app, Arguments& a) {
@@ -127,7 +137,10 @@ void add_snapshot_commands(CLI::App& app, Arguments& a) {
   CLI::App* create = add_named("create", "Take a snapshot", kNeverAsks);
   add_text(create, "--at", "@TIME", a.time, "Name the recovery point of that time instead");
   create->callback([&] { snapshot_create_command(a.image, a.name, a.time); });
-  add_named("delete", "Delete a snapshot", kNeverAsks)->callback([&] { snapshot_delete_command(a.image, a.name); });
+  CLI::App* remove = add_command(*snapshot, "delete", "Delete snapshots", a);
+  remove->add_option("NAME", a.names, "The snapshots' names")->required()->type_name("");
+  remove->add_flag("--force", a.force, kNeverAsks);
+  remove->callback([&] { snapshot_delete_command(a.image, a.names); });
   add_named("rollback", "Make the disk as it was at a snapshot or @TIME", "Do not ask first")->callback([&] {
     snapshot_rollback_command(a.image, a.name, a.force);
   });

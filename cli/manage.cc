@@ -2,14 +2,19 @@
 #include <fmt/core.h>
 
 #include <cerrno>
+#include <cstddef>
 #include <cstdint>
 #include <optional>
+#include <set>
 #include <string>
+#include <vector>
 
 #include "cli/commands.h"
+#include "cli/points.h"
 #include "cli/session.h"
 #include "cli/terminal.h"
 #include "control/json.h"
+#include "control/replies.h"
 #include "disk/image.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
@@ -22,6 +27,20 @@ namespace {
 
 std::optional<uint64_t> bytes_of(const Text& size) { return size ? std::optional(parse_size(*size)) : std::nullopt; }
 
+// `size` may be `+` and an amount to add to the present one, which status gives under `key`.
+uint64_t grown_bytes(const std::string& image, const std::string& size, const char* key) {
+  if (!size.starts_with('+')) return parse_size(size);
+  return parse_size(size.substr(1)) + ask(image, Access::kRead, {{"command", "status"}})[key].get<uint64_t>();
+}
+
+// Only a multiple of 512 can be the size of a disk that is to be imported.
+void mention_rounding(uint64_t asked, const ImageSizes& sizes) {
+  if (asked == sizes.disk_bytes || asked % 512 != 0) return;
+  log(LogLevel::kWarning, fmt::format("the size was rounded up to {} bytes; to import a disk, give --exact, so that a "
+                                      "partition table's second header stays at the end",
+                                      sizes.disk_bytes));
+}
+
 void report_sizes(const char* verb, const std::string& image, const ImageSizes& sizes) {
   fmt::print("{} {}: a disk of {} in a store of up to {}\n", verb, escape_controls(image),
              format_size(sizes.disk_bytes), format_size(sizes.store_bytes));
@@ -29,6 +48,13 @@ void report_sizes(const char* verb, const std::string& image, const ImageSizes& 
     log(LogLevel::kWarning,
         fmt::format("the store holds only about {} of data; beyond that, writes get ENOSPC", format_size(capacity)));
   }
+}
+
+// The exact time of the recovery point that `time`, with or without its @, means.
+std::string recovery_point(const std::string& image, const std::string& time) {
+  std::string name = lasting_name(image, time.starts_with('@') ? time : '@' + time);
+  if (!name.starts_with('@')) throw Error(EEXIST, "that point is already the snapshot '{}'; use that name", name);
+  return name;
 }
 
 void print_points(const Json& points) {
@@ -41,17 +67,23 @@ void print_points(const Json& points) {
 }  // namespace
 
 void create_command(const std::string& image, const Sizes& sizes, bool force) {
-  const SizeRequest request{bytes_of(sizes.disk), bytes_of(sizes.store), bytes_of(sizes.segment)};
-  report_sizes("created", image, create_image(image, request, force));
+  const SizeRequest request{bytes_of(sizes.disk), bytes_of(sizes.store), bytes_of(sizes.segment), sizes.exact};
+  const ImageSizes made = create_image(image, request, force);
+  report_sizes("created", image, made);
+  mention_rounding(request.disk_bytes.value_or(0), made);
 }
 
 void resize_command(const std::string& image, const Sizes& sizes) {
   if (!sizes.disk && !sizes.store) throw Error(EINVAL, "nothing to do; give --size, --store-size or both");
-  Json request{{"command", "resize"}};
-  if (sizes.disk) request["size_bytes"] = parse_size(*sizes.disk);
-  if (sizes.store) request["store_bytes"] = parse_size(*sizes.store);
+  Json request{{"command", "resize"}, {"exact", sizes.exact}};
+  if (sizes.disk) request["size_bytes"] = grown_bytes(image, *sizes.disk, "size_bytes");
+  if (sizes.store) request["store_bytes"] = grown_bytes(image, *sizes.store, "store_bytes");
   const Json status = ask(image, Access::kWrite, request);
-  report_sizes("resized", image, {status["size_bytes"], status["store_bytes"], status["segment_bytes"]});
+  report_sizes("resized", image, sizes_in(status));
+  if (sizes.exact && status["size_bytes"] != request["size_bytes"]) {
+    throw Error(ENOTSUP, "the server is too old for --exact, and rounded the size up to {} bytes; restart it",
+                status["size_bytes"].dump());
+  }
   if (sizes.disk && status["clients"] != 0) fmt::print("attached clients see the new size once they reconnect\n");
 }
 
@@ -75,18 +107,27 @@ void upgrade_command(const std::string& image) {
 
 void snapshot_create_command(const std::string& image, const std::string& name, const Text& at) {
   Json request{{"command", "create"}, {"name", as_name(name)}};
-  if (at) request["at"] = *at;
+  if (at) request["at"] = recovery_point(image, *at);
   ask(image, Access::kWrite, request);
   fmt::print("created snapshot {}\n", name);
 }
 
-void snapshot_delete_command(const std::string& image, const std::string& name) {
-  ask(image, Access::kWrite, {{"command", "delete"}, {"name", as_name(name)}});
-  fmt::print("deleted snapshot {}\n", name);
+void snapshot_delete_command(const std::string& image, const std::vector<std::string>& names) {
+  // With a wrong name among several, nothing is deleted: `delete before upgrade` may only lack its quotes.
+  for (size_t i = 0; names.size() > 1 && i < names.size(); ++i) {
+    if (names[i].starts_with('@')) throw Error(EINVAL, "recovery points expire by themselves; give a snapshot's name");
+    ask(image, Access::kRead, {{"command", "find"}, {"name", as_name(names[i])}});
+  }
+  std::set<std::string> deleted;
+  for (const std::string& name : names) {
+    if (!deleted.insert(name).second) continue;
+    ask(image, Access::kWrite, {{"command", "delete"}, {"name", as_name(name)}});
+    fmt::print("deleted snapshot {}\n", name);
+  }
 }
 
 void snapshot_rollback_command(const std::string& image, const std::string& name, bool force) {
-  const std::string point = lasting_name(image, name);
+  const std::string point = lasting_name(image, name, Future::kRefuse);
   if (!force) confirm(fmt::format("Discard everything written to {} since {}?", image, point));
   ask(image, Access::kWrite, {{"command", "rollback"}, {"name", point}}, "rolling back");
   fmt::print("rolled back to {}\n", escape_controls(point));

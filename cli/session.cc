@@ -67,10 +67,6 @@ Json ask(const std::string& image, Access access, const Json& request, const cha
   }
 }
 
-std::string lasting_name(const std::string& image, const std::string& name) {
-  return ask(image, Access::kRead, {{"command", "find"}, {"name", as_name(name)}})["name"];
-}
-
 const std::string& as_name(const std::string& text) {
   if (Json::parse(to_text(text)) != text) throw Error(EINVAL, "the name is not UTF-8; check the terminal's encoding");
   return text;

@@ -22,7 +22,4 @@ const std::string& as_name(const std::string& text);
 // Formats a byte count from a reply for people to read.
 std::string size_text(const Json& bytes);
 
-// The name of the point that `name` means now. A time like @-10m will mean another one later.
-std::string lasting_name(const std::string& image, const std::string& name);
-
 }  // namespace logdisk

@@ -15,6 +15,7 @@
 #include "cli/session.h"
 #include "cli/terminal.h"
 #include "control/json.h"
+#include "control/replies.h"
 #include "engine/base/logging.h"
 #include "engine/base/sizes.h"
 #include "engine/base/timestamps.h"
@@ -58,6 +59,8 @@ constexpr std::array kMetrics{
     Metric{"cleaner_hole_bytes_total", "/cleaner/hole_bytes", "Written into holes."},
     Metric{"cleaner_wait_seconds_total", "/cleaner/wait_seconds", "Time that writers waited for room."},
     Metric{"bad_blocks_total", "/bad_blocks", "Times that a damaged block was met."},
+    Metric{"damaged", "/damage/known", "Whether damage is known that has not been healed."},
+    Metric{"damaged_blocks", "/damage/blocks", "Blocks that are known to be damaged, up to 128."},
 };
 
 std::string label_value(const std::string& text) {
@@ -102,11 +105,22 @@ void print_space(const Json& status) {
   if (space["host_full"]) {
     line("room", "the host is full; free some space there");
   } else if (space["available_bytes"] < kAtomicBytes && space["pinned_bytes"] != 0) {
-    line("room",
-         fmt::format("the store is full, and snapshots hold {}; delete one, or use `logdisk resize --store-size`",
-                     size_text(space["pinned_bytes"])));
+    line("room", fmt::format("the store is full, and snapshots hold {}; delete one, or {}",
+                             size_text(space["pinned_bytes"]), sizes_in(status).how_to_get_room()));
   } else {
     line("room", size_text(space["available_bytes"]) + " more data fits");
+  }
+}
+
+void print_damage(const Json& damage) {
+  if (damage["tables"])
+    line("DAMAGE", "a table is damaged; stop any server, copy the image, then run `logdisk check --repair`");
+  if (damage["blocks"] != 0) {
+    line("DAMAGE", fmt::format("{}{} damaged block(s); `logdisk check` lists them", damage["more"] ? "at least " : "",
+                               word(damage["blocks"])));
+  } else if (damage["more"]) {
+    line("DAMAGE",
+         "damaged blocks may be left; `logdisk check` counts them while the image is served, or with --repair");
   }
 }
 
@@ -116,7 +130,7 @@ void print_text(const std::string& image, const Json& status) {
                                                word(status["clients"]))
                                  : "not served");
   if (!status["failure"].is_null()) line("FAILED", word(status["failure"]) + "; fix the cause and restart the server");
-  if (status["bad_blocks"] != 0) line("DAMAGE", "damaged blocks were met; `logdisk check` lists them");
+  print_damage(status["damage"]);
   line("size", size_text(status["size_bytes"]));
   if (status["upgrade_left_bytes"] != 0) {
     line("format", fmt::format("version {}; {} still has the weaker checksums of version 1; run `logdisk upgrade`",
@@ -127,7 +141,7 @@ void print_text(const std::string& image, const Json& status) {
   const Json& history = status["history"];
   line("history", history["points"] == 0
                       ? "none"
-                      : fmt::format("{} point(s), back to {}", word(history["points"]), word(history["oldest"])));
+                      : fmt::format("{} point(s), back to @{}", word(history["points"]), word(history["oldest"])));
   if (!status["served"]) return;
 
   const Json& writes = status["writes"];
@@ -166,10 +180,13 @@ void status_command(const std::string& image, StatusForm form) {
   if (form == StatusForm::kMap) return print_map(image);
   Json status{{"image", image}};
   status.update(ask(image, Access::kRead, {{"command", "status"}}));
-  // A server of the first release, which lacks this key, may still be running after the package was upgraded.
+  // A server of the first release, which lacks these keys, may still be running after the package was upgraded.
   if (!status.contains("upgrade_left_bytes")) {
     status["upgrade_left_bytes"] =
         status["space"]["live_bytes"].get<uint64_t>() + status["space"]["pinned_bytes"].get<uint64_t>();
+  }
+  if (const bool met = status["bad_blocks"] != 0; !status.contains("damage")) {
+    status["damage"] = {{"known", met}, {"blocks", 0}, {"more", met}, {"tables", false}};
   }
   if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));
   form == StatusForm::kPrometheus ? print_metrics(image, status) : print_text(image, status);

@@ -10,6 +10,7 @@
 #include "control/json.h"
 #include "disk/reports.h"
 #include "engine/base/clock.h"
+#include "engine/base/sizes.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
 #include "engine/figures.h"
@@ -33,6 +34,10 @@ Json describe_space(const Status& status) {
           {"available_bytes", space.spare_blocks() * kBlockBytes},
           {"host_bytes", status.host_bytes},
           {"host_full", space.host_full}};
+}
+
+Json describe_damage(const Damage& damage) {
+  return {{"known", damage.any()}, {"blocks", damage.blocks}, {"more", damage.more}, {"tables", damage.in_tables}};
 }
 
 Json describe_writes(const Traffic& traffic) {
@@ -78,7 +83,9 @@ Json as_json(const Status& status) {
           {"pid", status.served ? Json(getpid()) : Json()},
           {"clients", status.clients},
           {"failure", status.failure.empty() ? Json() : Json(status.failure)},
-          {"bad_blocks", status.traffic.bad_blocks},
+          // A restart must not silence an alert that watches this counter.
+          {"bad_blocks", std::max(status.traffic.bad_blocks, status.damage.blocks)},
+          {"damage", describe_damage(status.damage)},
           {"format_version", status.format_version},
           {"upgrade_left_bytes", status.space.crc_blocks * kBlockBytes},
           {"size_bytes", status.sizes.disk_bytes},
@@ -90,6 +97,10 @@ Json as_json(const Status& status) {
           {"writes", describe_writes(status.traffic)},
           {"cleaner", describe_cleaner(status.cleaning, status.traffic)},
           {"history", describe_history(status.history)}};
+}
+
+ImageSizes sizes_in(const Json& status) {
+  return {status["size_bytes"], status["store_bytes"], status["segment_bytes"]};
 }
 
 Json as_json(const SegmentMap& map) {

@@ -5,11 +5,13 @@
 
 #include "control/json.h"
 #include "disk/reports.h"
+#include "engine/base/sizes.h"
 
 namespace logdisk {
 
 // docs/status.md lists the keys.
 Json as_json(const Status& status);
+ImageSizes sizes_in(const Json& status);
 // Each cell is its segments' utilisation, or "free" or "tables".
 Json as_json(const SegmentMap& map);
 Json as_json(const std::vector<PointInfo>& points);

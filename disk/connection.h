@@ -4,12 +4,16 @@
 #include <atomic>
 #include <cstddef>
 #include <cstdint>
+#include <set>
 #include <span>
+#include <string>
 #include <string_view>
 #include <vector>
 
+#include "disk/digest.h"
 #include "disk/disk.h"
 #include "disk/scan_detector.h"
+#include "engine/base/error.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
@@ -18,8 +22,8 @@ struct DiskParts;
 
 class Connection {
  public:
-  // `name` is empty for the live disk. Throws ENOENT for an unknown one.
-  Connection(Disk& disk, std::string_view name, bool read_only);
+  // `name` is empty for the live disk. Throws ENOENT for an unknown one. `client` says who connects.
+  Connection(Disk& disk, std::string_view name, bool read_only, std::string client = {});
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
   ~Connection();
@@ -30,6 +34,9 @@ class Connection {
   // may mean a later point to a later connection.
   [[nodiscard]] bool multi_conn() const { return multi_conn_; }
 
+  // Who else has the live disk open, each named once.
+  [[nodiscard]] std::set<std::string> other_clients() const;
+
   void read(uint64_t offset, std::span<std::byte> buffer);
   void write(uint64_t offset, std::span<const std::byte> data, bool durable);
   void zero(uint64_t offset, uint64_t bytes, bool durable);
@@ -37,6 +44,17 @@ class Connection {
   void flush();
   void prefetch(uint64_t offset, uint64_t bytes);
   std::vector<Extent> extents(uint64_t offset, uint64_t bytes, size_t most);
+
+  // ---- For backups of a point. Offsets are those of whole blocks.
+
+  // The same only while the point has the same contents, among all points of an image and its copies.
+  [[nodiscard]] const std::string& point_id() const { return point_id_; }
+  // Like read(), but carries on past damage. Returns the offsets of the blocks that it could not read.
+  std::vector<uint64_t> salvage(uint64_t offset, std::span<std::byte> buffer);
+  // Throws `error`, which a request met, unless it comes from damage: an outage says nothing about the blocks.
+  void require_damage(const Error& error);
+  // One for each block of up to kAtomicBytes.
+  std::vector<Digest> digests(ByteRange range);
   // Adds to `found` the next ranges in [offset, end) that differ from `base`. Returns the offset to continue from.
   uint64_t changes_since(const Connection& base, uint64_t offset, uint64_t end, std::vector<Extent>& found);
 
@@ -47,7 +65,9 @@ class Connection {
   void report_scanned(uint64_t from, uint64_t end);
 
   DiskParts& parts_;
+  std::string client_;
   Epoch view_ = kLive;
+  std::string point_id_;
   uint64_t size_ = 0;
   bool writable_ = false;
   bool multi_conn_;

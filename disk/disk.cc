@@ -133,6 +133,7 @@ void Disk::upgrade(const Progress& progress) {
 Findings Disk::check(const Progress& progress) {
   OpenImage& image = parts_->image;
   CheckReport report = logdisk::check(image.engine, image.checkpointer, paced(*parts_, progress));
+  image.engine.bells().checkpoint.ring();
   Findings findings{.header_problems = std::move(report.header_problems),
                     .table_problems = std::move(report.table_problems),
                     .cut_short = report.cut_short,
@@ -142,8 +143,10 @@ Findings Disk::check(const Progress& progress) {
     const Point* point = image.engine.points().find(view);
     // The point was deleted during the check.
     if (point == nullptr && view != kLive) continue;
-    for (const ByteRange& range : blocks.byte_ranges()) {
-      findings.damaged.push_back({point == nullptr ? "" : export_name(*point), range});
+    const uint64_t size = (point == nullptr ? image.engine.geometry().disk_size() : point->disk_size).bytes();
+    for (const auto& [offset, bytes] : blocks.byte_ranges()) {
+      findings.damaged.push_back(
+          {point == nullptr ? "" : export_name(*point), {offset, std::min(bytes, size - offset)}});
     }
   }
   return findings;

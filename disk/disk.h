@@ -39,15 +39,23 @@ class Disk {
   // Describes the store's segments in up to `cells` equal groups.
   [[nodiscard]] SegmentMap segment_map(uint64_t cells) const;
 
+  // ---- Identity
+
+  // The same for an image and its copies, for life.
+  [[nodiscard]] std::string fingerprint() const;
+  // New each time an image is opened.
+  [[nodiscard]] const std::string& opening_id() const;
+  // For digest_of(). Clients must never learn it, or their data could pass for a log record.
+  [[nodiscard]] uint64_t digest_key() const;
+
   // ---- Points. A point's name is a snapshot's name, or `@` and a time. An unknown one throws ENOENT.
 
   // The snapshots, oldest first, without their exclusive_bytes.
   [[nodiscard]] std::vector<PointInfo> snapshots() const;
   // The snapshots and the recovery points, oldest first. It reads every past version.
   [[nodiscard]] std::vector<PointInfo> points() const;
-  // The lasting name of the point that `name` means now: a snapshot's name, or `@` and the point's exact time. A time
-  // means the last point up to that time.
-  [[nodiscard]] std::string resolve(const std::string& name) const;
+  // The point that `name` means now, without its exclusive_bytes. A time means the last point up to that time.
+  [[nodiscard]] PointInfo resolve(const std::string& name) const;
   // Throws unless `name` is a lasting name, and its point still exists.
   void require_exact(const std::string& name) const;
 

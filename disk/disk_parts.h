@@ -1,7 +1,11 @@
 // What a Disk consists of. Private to disk/.
 #pragma once
 
+#include <fmt/core.h>
+
 #include <cstdint>
+#include <set>
+#include <string>
 #include <utility>
 
 #include "disk/image.h"
@@ -10,6 +14,8 @@
 #include "disk/settings.h"
 #include "disk/workers.h"
 #include "engine/base/clock.h"
+#include "engine/base/engine_lock.h"
+#include "engine/base/thread_annotations.h"
 #include "recovery/create.h"
 #include "recovery/roll_forward.h"
 
@@ -26,6 +32,9 @@ struct DiskParts {
   OpenImage image;
   ReadAhead read_ahead{image.engine};
   Workers workers{image};
+  const std::string opening_id = fmt::format("{:016x}", random_number());
+  // Who has the live disk open, once for each connection.
+  std::multiset<std::string> live_clients GUARDED_BY(engine_lock);
 };
 
 }  // namespace logdisk

@@ -1,4 +1,6 @@
 // The methods of Disk that only report.
+#include <fmt/core.h>
+
 #include <cstdint>
 #include <map>
 #include <string>
@@ -13,11 +15,13 @@
 #include "disk/open_image.h"
 #include "disk/reports.h"
 #include "disk/snapshots.h"
+#include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/sizes.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
+#include "engine/format/checksum.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "engine/points.h"
@@ -26,7 +30,7 @@ namespace logdisk {
 namespace {
 
 PointInfo describe(const Point& point) {
-  return {export_name(point), !point.name.empty(), point.time, point.disk_blocks * kBlockBytes};
+  return {export_name(point), !point.name.empty(), point.time, point.disk_size.bytes()};
 }
 
 Status::Cleaning describe(const Cleaner& cleaner, const Geometry& geometry) REQUIRES(engine_lock) {
@@ -71,6 +75,7 @@ Status Disk::status() const {
           .host_bytes = host_bytes,
           .cached_bytes = engine.cached_bytes(),
           .snapshots = engine.points().named_count(),
+          .damage = engine.damage(),
           .space = engine.space(),
           .traffic = engine.traffic(),
           .cleaning = describe(image.cleaner, engine.geometry()),
@@ -84,6 +89,13 @@ SegmentMap Disk::segment_map(uint64_t cells) const {
   const uint64_t per_cell = divide_up(geometry.segment_count, cells);
   return {geometry.segment_blocks, per_cell, engine.segment_groups(per_cell)};
 }
+
+std::string Disk::fingerprint() const {
+  return fmt::format("{:x}", data_checksum(digest_key(), {}, Block{}.data()).value);
+}
+
+const std::string& Disk::opening_id() const { return parts_->opening_id; }
+uint64_t Disk::digest_key() const { return parts_->image.engine.image_id(); }
 
 std::vector<PointInfo> Disk::snapshots() const {
   Engine& engine = parts_->image.engine;
@@ -106,9 +118,9 @@ std::vector<PointInfo> Disk::points() const {
   return list;
 }
 
-std::string Disk::resolve(const std::string& name) const {
+PointInfo Disk::resolve(const std::string& name) const {
   const Lock lock(parts_->image.engine.mutex());
-  return export_name(parts_->image.snapshots.find(name));
+  return describe(parts_->image.snapshots.find(name));
 }
 
 void Disk::require_exact(const std::string& name) const {

@@ -40,7 +40,7 @@ ImageSizes create_image(const std::string& name, const SizeRequest& request, boo
 }
 
 uint64_t expected_capacity_bytes(const ImageSizes& sizes) {
-  const Geometry geometry{.disk_blocks = sizes.disk_bytes / kBlockBytes,
+  const Geometry geometry{.disk_blocks = divide_up(sizes.disk_bytes, kBlockBytes),
                           .segment_blocks = static_cast<uint32_t>(sizes.segment_bytes / kBlockBytes),
                           .segment_count = static_cast<uint32_t>(sizes.store_bytes / sizes.segment_bytes)};
   return geometry.expected_capacity_blocks() * kBlockBytes;
@@ -56,7 +56,11 @@ LockedImage::LockedImage(LockedImage&& other) noexcept = default;
 LockedImage::~LockedImage() = default;
 
 Findings LockedImage::check(const Progress& progress) {
-  return Disk(LockedImage(std::make_unique<PatientStore>(*store_), name_), {}).check(progress);
+  Disk disk(LockedImage(std::make_unique<PatientStore>(*store_), name_), {});
+  Findings findings = disk.check(progress);
+  // Stopping saves the known damage. That must wait if a repair is to come, which relies on finding the store as it is.
+  if (findings.header_problems.empty() && findings.table_problems.empty()) disk.stop();
+  return findings;
 }
 
 void LockedImage::repair_header() {

@@ -1,9 +1,12 @@
 #include "disk/open_image.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <cerrno>
 #include <cstdint>
 #include <functional>
+#include <string_view>
 #include <utility>
 
 #include "cleaner/cleaner.h"
@@ -13,6 +16,7 @@
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
+#include "engine/base/logging.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"
@@ -20,6 +24,7 @@
 #include "engine/demand.h"
 #include "engine/engine.h"
 #include "engine/figures.h"
+#include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/store/store.h"
 #include "recovery/header.h"
@@ -49,7 +54,8 @@ OpenImage::OpenImage(Store& store, Clock& clock, const Header& header, const Set
       defragmenter(engine, cleaner),
       pruner(engine),
       snapshots(engine),
-      history(engine, snapshots, settings) {
+      history(engine, snapshots, settings),
+      records_damage_(!settings.read_only) {
 } catch (const Error& error) {
   // Recovery writes nothing, so any error other than damage (EUCLEAN) is a failed read.
   if (error.code() == EUCLEAN) throw;
@@ -77,12 +83,29 @@ void OpenImage::grow(const SizeRequest& request) {
 void OpenImage::allow_writing() {
   if (!engine.writable()) throw Error(EROFS, "the image is open read-only; check its permissions");
   if (active_) return;
+  prepare_store();
+  active_ = true;
+}
+
+void OpenImage::prepare_store() {
   {
     const Lock lock(engine.mutex());
     if (!active_ && !engine.allocate_parts_in_use()) throw no_space(Shortage::kSegments);
   }
   checkpointer.mend();
-  active_ = true;
+}
+
+void OpenImage::save_damage() {
+  // Only a client or a command may raise the format version.
+  const bool may_write =
+      active_ || (records_damage_ && engine.writable() && checkpointer.format_version() == kFormatVersion);
+  if (!may_write || !checkpointer.has_unsaved_damage()) return;
+  try {
+    prepare_store();
+    checkpointer.run_if([] { return true; });
+  } catch (const Error& error) {
+    log(LogLevel::kWarning, fmt::format("the list of known damage cannot be saved: {}", error.what()));
+  }
 }
 
 bool OpenImage::maintain(Mood mood) {
@@ -214,10 +237,10 @@ Error OpenImage::no_space(Shortage shortage) const {
             space.stuck_segments};
   }
   const uint64_t pinned = space.pinned_blocks();
-  if (pinned == 0) return {ENOSPC, "the store is full; trim the disk, or use `logdisk resize --store-size`"};
-  return {ENOSPC,
-          "the store is full, and snapshots hold {} of it; trim the disk, delete a snapshot or use `logdisk resize`",
-          format_size(pinned * kBlockBytes)};
+  const std::string_view grow = engine.geometry().sizes().how_to_get_room();
+  if (pinned == 0) return {ENOSPC, "the store is full; trim the disk, or {}", grow};
+  return {ENOSPC, "the store is full, and snapshots hold {} of it; trim the disk, delete a snapshot, or {}",
+          format_size(pinned * kBlockBytes), grow};
 }
 
 }  // namespace logdisk

@@ -38,6 +38,9 @@ class OpenImage : public Background {
   void activate() EXCLUDES(engine_lock);
   [[nodiscard]] bool active() const { return active_; }
 
+  // Writes a checkpoint if the known damage has changed, even while the image is not active. A failure is only logged.
+  void save_damage() EXCLUDES(engine_lock);
+
   // One short piece of background work. Returns false if there was none.
   bool maintain(Mood mood) EXCLUDES(engine_lock);
   // Frees the blocks that only deleted points kept, and the table segments that described them.
@@ -60,6 +63,7 @@ class OpenImage : public Background {
   History history;
 
  private:
+  void prepare_store() EXCLUDES(engine_lock);
   bool free_segments(Lock& lock, const Demand& demand) REQUIRES(engine_lock);
   [[nodiscard]] bool may_drop_history(const Demand& demand, Shortage shortage) const REQUIRES(engine_lock);
   bool checkpoint_if(Lock& lock, const std::function<bool()>& wanted) REQUIRES(engine_lock);
@@ -67,6 +71,7 @@ class OpenImage : public Background {
   bool shrink_tables(Lock& lock, bool desperate) REQUIRES(engine_lock);
   [[nodiscard]] Error no_space(Shortage shortage) const REQUIRES(engine_lock);
 
+  const bool records_damage_;
   std::atomic<bool> active_ = false;
 };
 

@@ -42,6 +42,7 @@ struct Status {
   uint64_t host_bytes = 0;
   uint64_t cached_bytes = 0;
   uint64_t snapshots = 0;
+  Damage damage;
   Space space;
   Traffic traffic;
   Cleaning cleaning;
@@ -64,14 +65,14 @@ struct PointInfo {
 
 // The result of a check.
 struct Findings {
-  struct Damage {
+  struct Range {
     std::string export_name;  // Empty for the live disk.
     ByteRange range;
   };
 
   std::vector<std::string> header_problems;  // Opening the image for writing mends these.
   std::vector<std::string> table_problems;   // These need a repair.
-  std::vector<Damage> damaged;               // Reading these gives EIO.
+  std::vector<Range> damaged;                // Reading these gives EIO.
   bool cut_short = false;                    // There is more than the lists hold.
   uint64_t verified_bytes = 0;
 };

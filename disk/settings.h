@@ -20,6 +20,8 @@ struct Settings {
   // How far back to keep recovery points. If unset, none are added, and those that exist are kept while there is room.
   std::optional<Duration> history;
   Duration history_interval = std::chrono::seconds(10);
+  // Whether clients may not write. The image then changes only if a command asks for it.
+  bool read_only = false;
 
   // Takes a plugin parameter. Returns false for an unknown key, and throws EINVAL for a bad value.
   bool set(std::string_view key, std::string_view value);

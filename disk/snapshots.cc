@@ -51,7 +51,7 @@ const Point& Snapshots::find(std::string_view name) const {
   if (points.empty()) throw Error(ENOENT, "the disk has no history; serve it with history=24h to keep some");
   const auto later = std::ranges::upper_bound(points, time, {}, &Point::time);
   if (later == points.begin()) {
-    throw Error(ENOENT, "{} is before the oldest recovery point; give {} or later", format_time(time),
+    throw Error(ENOENT, "@{} is before the oldest recovery point; give @{} or later", format_time(time),
                 format_time(points.front().time));
   }
   return *std::prev(later);
@@ -158,9 +158,8 @@ Rollback::Weight Snapshots::admit_rollback(Lock& lock, Epoch target) {
       if (engine_.admit(lock, weight.demand())) return weight;
     } catch (const Error& error) {
       if (error.code() != ENOSPC || engine_.space().host_full) throw;
-      throw Error(
-          ENOSPC,
-          "the store is too full to record the rollback; delete a snapshot, or use `logdisk resize --store-size`");
+      throw Error(ENOSPC, "the store is too full to record the rollback; delete a snapshot, or {}",
+                  engine_.geometry().sizes().how_to_get_room());
     }
   }
 }

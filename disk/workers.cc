@@ -51,6 +51,7 @@ void Workers::stop() {
   if (image_.active()) engine_.flush();
   join_threads();
   if (image_.active()) image_.checkpointer.run_if_changed();
+  image_.save_damage();
 }
 
 void Workers::write_log() { engine_.write_behind(stopping_); }
@@ -58,6 +59,7 @@ void Workers::write_log() { engine_.write_behind(stopping_); }
 void Workers::write_checkpoints() {
   for (; !stopping_; engine_.bells().checkpoint.sleep()) {
     image_.checkpointer.run_if([this]() REQUIRES(engine_lock) { return image_.active() && engine_.checkpoint_due(); });
+    image_.save_damage();
   }
 }
 

@@ -176,7 +176,10 @@ class CleanerAccess {
   auto or_fail_without_memory(Work work) REQUIRES(engine_lock) {
     return core_.log.or_fail_without_memory(work);
   }
-  void count_bad_block() REQUIRES(engine_lock) { ++core_.counters.bad_blocks; }
+  void count_bad_block(const Version& block) REQUIRES(engine_lock) {
+    ++core_.counters.bad_blocks;
+    core_.note_damage(block.lba, block.place);
+  }
   void count_written(uint64_t bytes) REQUIRES(engine_lock) { core_.counters.cleaner_written += bytes; }
 
  private:

@@ -44,6 +44,10 @@ Core::Core(Store& opened, Clock& time, Background& upper, const Geometry& sizes,
       log(store, clock, geometry, tables.segments, image_id),
       schedule(tables.pages, log.length(), tables.work()) {
   tables.moves_keep_age = options.moves_keep_age;
+  tables.pages.report_damage_to([this]() REQUIRES(engine_lock) {
+    if (!tables.damage.in_tables()) bells.checkpoint.ring();
+    tables.damage.set_in_tables(true);
+  });
 }
 
 bool Core::admit(Lock& lock, const Demand& demand) {
@@ -133,6 +137,15 @@ uint64_t Core::provision(uint64_t count, uint64_t new_pages) {
     });
   }
   return excess(segments.ready_count(), owed);
+}
+
+void Core::note_damage(Lba lba, Pba place) {
+  try {
+    // The block may have died since it was read. Nothing would ever take it off the list then.
+    if (tables.version_at(lba, place) && tables.damage.add({lba, place})) bells.checkpoint.ring();
+  } catch (const Error&) {
+    // The caller reports the block anyway, and the next read of it tries again.
+  }
 }
 
 void Core::change_store(Lock& lock, const std::function<void(Store&)>& change) {

@@ -11,6 +11,7 @@
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/thread_annotations.h"
+#include "engine/base/types.h"
 #include "engine/demand.h"
 #include "engine/engine.h"
 #include "engine/format/format.h"
@@ -55,6 +56,9 @@ struct Core {
   // `new_pages` are table pages yet to be made before that checkpoint. Returns how many such segments there are.
   uint64_t provision(uint64_t count, uint64_t new_pages = 0) REQUIRES(engine_lock);
   [[nodiscard]] bool checkpoint_due() const REQUIRES(engine_lock) { return schedule.due(room.spare_blocks()); }
+
+  // Lists a block as damaged, and wakes the checkpoint thread to save the list.
+  void note_damage(Lba lba, Pba place) REQUIRES(engine_lock);
 
   // Runs `change` with the lock released. If it throws, the error is fatal.
   void change_store(Lock& lock, const std::function<void(Store&)>& change) REQUIRES(engine_lock);

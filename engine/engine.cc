@@ -85,6 +85,13 @@ Traffic Engine::traffic() const {
           .waited = counters.waited};
 }
 
+Damage Engine::damage() const {
+  const DamageList& list = core_->tables.damage.list();
+  return {list.count, list.more != 0, list.tables != 0};
+}
+
+uint32_t Engine::repairs() const { return core_->tables.totals.repairs; }
+
 std::vector<SegmentGroup> Engine::segment_groups(uint64_t group_segments) const {
   const Geometry& sizes = core_->geometry;
   std::vector<SegmentGroup> groups;
@@ -105,6 +112,7 @@ uint64_t Engine::cached_bytes() const {
 const std::string& Engine::failure() const { return core_->log.failure(); }
 bool Engine::checkpoint_due() const { return core_->checkpoint_due(); }
 bool Engine::checkpoint_overdue() const { return core_->schedule.overdue(); }
+uint64_t Engine::image_id() const { return core_->image_id; }
 bool Engine::writable() const { return core_->store.writable(); }
 uint64_t Engine::host_bytes() const { return core_->store.host_bytes(); }
 Clock& Engine::clock() { return core_->clock; }

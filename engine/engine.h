@@ -61,6 +61,10 @@ class Engine {
   void read(Epoch view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
   // Reads whole blocks, up to kAtomicBytes, as they were at one moment. Returns that moment.
   Moment read_blocks(Epoch view, Lba first, std::span<Block> blocks, Caching caching) EXCLUDES(engine_lock);
+  // Throws if no block of the view can be read at present, so that a failed read says nothing about its block.
+  void require_readable(Epoch view) EXCLUDES(engine_lock);
+  // What the map has for each block, up to kAtomicBytes. A place may be reused at any time; a checksum stays true.
+  std::vector<Mapping> mappings(Epoch view, Lba first, uint64_t count) EXCLUDES(engine_lock);
   // Whether blocks that read_blocks() read at moment `read` are unchanged. Throws EIO if the view's point is gone.
   bool is_current(Epoch view, const BlockRange& range, Moment read) EXCLUDES(engine_lock);
   // Brings a range into the cache, or as much of its start as fits.
@@ -103,6 +107,8 @@ class Engine {
   [[nodiscard]] Geometry geometry() const REQUIRES(engine_lock);
   [[nodiscard]] Space space() const REQUIRES(engine_lock);
   [[nodiscard]] Traffic traffic() const REQUIRES(engine_lock);
+  [[nodiscard]] Damage damage() const REQUIRES(engine_lock);
+  [[nodiscard]] uint32_t repairs() const REQUIRES(engine_lock);
   // The segments after the header, in groups of `group_segments`.
   [[nodiscard]] std::vector<SegmentGroup> segment_groups(uint64_t group_segments) const REQUIRES(engine_lock);
   [[nodiscard]] uint64_t cached_bytes() const REQUIRES(engine_lock);
@@ -112,6 +118,7 @@ class Engine {
   // Whether writers must wait for a checkpoint.
   [[nodiscard]] bool checkpoint_overdue() const REQUIRES(engine_lock);
 
+  [[nodiscard]] uint64_t image_id() const;
   [[nodiscard]] bool writable() const;
   // The host space that the store occupies. Finding out may need I/O.
   [[nodiscard]] uint64_t host_bytes() const EXCLUDES(engine_lock);

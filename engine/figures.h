@@ -49,6 +49,15 @@ struct Traffic {
   Duration waited{};        // The time that writers were held up for lack of space.
 };
 
+// The damage that is known, and has not been healed.
+struct Damage {
+  uint64_t blocks = 0;
+  bool more = false;  // More blocks were met than could be listed, and no check has counted them since.
+  bool in_tables = false;
+
+  [[nodiscard]] bool any() const { return blocks > 0 || more || in_tables; }
+};
+
 // Neighbouring segments, summed up.
 struct SegmentGroup {
   uint64_t data_segments = 0;  // The segments that hold no tables, free ones included.

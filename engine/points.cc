@@ -1,6 +1,7 @@
 #include "engine/points.h"
 
 #include <algorithm>
+#include <bit>
 #include <cerrno>
 #include <chrono>
 #include <cstddef>
@@ -47,7 +48,8 @@ std::optional<Error> Points::obstacle() const {
   if (count == 0
           ? tables.segments.used_blocks() > core_.room.capacity_blocks(true)
           : count % kPointsPerPage == 0 && !core_.room.fits(tables.versions.most_growth(tables.totals.live_blocks))) {
-    return Error(ENOSPC, "the store is too full for a snapshot; trim the disk, or use `logdisk resize --store-size`");
+    return Error(ENOSPC, "the store is too full for a snapshot; trim the disk, or {}",
+                 core_.geometry.sizes().how_to_get_room());
   }
   if (count >= kMaxPoints) {
     return Error(ENOSPC, "the limit is {} snapshots and recovery points; delete a snapshot, or serve with history=0",
@@ -73,7 +75,7 @@ bool Points::add(const std::string& name) {
   std::vector<Entry> entries = name_entries(epoch, name);
   entries.insert(entries.begin(), {.kind = EntryKind::kPoint,
                                    .word = epoch.value,
-                                   .lba = {core_.geometry.disk_blocks},
+                                   .lba = std::bit_cast<Lba>(core_.geometry.disk_size()),
                                    .operand = static_cast<uint64_t>(time.time_since_epoch().count())});
   core_.commit(entries);
   return true;

@@ -23,6 +23,7 @@
 #include "engine/format/format.h"
 #include "engine/lookup.h"
 #include "engine/store/scattered_read.h"
+#include "engine/store/store.h"
 #include "engine/tables/block_map.h"
 #include "engine/tables/recent_changes.h"
 #include "engine/tables/tables.h"
@@ -57,8 +58,9 @@ class BlockReader {
         if (overtaken(reuses)) continue;
       }
       if (bad) throw bad_block(*bad);
-      if (caching == Caching::kKeep) {
-        for (const size_t i : wanted_) core_.tables.blocks.add(mappings_[i].place(), blocks_[i]);
+      for (const size_t i : wanted_) {
+        core_.tables.damage.remove({first_ + i, mappings_[i].place()});
+        if (caching == Caching::kKeep) core_.tables.blocks.add(mappings_[i].place(), blocks_[i]);
       }
       return planned_;
     }
@@ -119,6 +121,7 @@ class BlockReader {
     try {
       core_.store.read_block(mappings_[index].place(), blocks_[index]);
     } catch (const Error& error) {
+      require_readable(core_.store);
       problem_ = error.what();
       return false;
     }
@@ -142,6 +145,7 @@ class BlockReader {
 
   Error bad_block(size_t index) REQUIRES(engine_lock) {
     ++core_.counters.bad_blocks;
+    core_.note_damage(first_ + index, mappings_[index].place());
     return {EIO, "the block at disk offset {} is damaged ({}); rewrite it, and run `logdisk check` to find others",
             byte_offset(first_ + index), problem_.empty() ? "it fails its checksum" : problem_};
   }
@@ -180,6 +184,17 @@ void Engine::read(Epoch view, uint64_t offset, std::span<std::byte> buffer) {
 
 Moment Engine::read_blocks(Epoch view, Lba first, std::span<Block> blocks, Caching caching) {
   return BlockReader(*core_, view, first, blocks).run(caching);
+}
+
+void Engine::require_readable(Epoch view) {
+  logdisk::require_readable(core_->store);
+  const Lock lock(core_->mutex);
+  require_view(*core_, view);
+}
+
+std::vector<Mapping> Engine::mappings(Epoch view, Lba first, uint64_t count) {
+  Lock lock(core_->mutex);
+  return look_up(*core_, lock, view, first, count);
 }
 
 bool Engine::is_current(Epoch view, const BlockRange& range, Moment read) {

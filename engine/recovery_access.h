@@ -35,9 +35,10 @@ class RecoveryAccess {
   [[nodiscard]] const Geometry& geometry() const REQUIRES(engine_lock) { return core_.geometry; }
   // Call once a checkpoint with the new sizes is durable.
   void grow_to(const Geometry& grown) REQUIRES(engine_lock) {
-    core_.geometry.disk_blocks = grown.disk_blocks;
+    core_.geometry.set_disk_size(grown.disk_size());
     core_.geometry.segment_count = grown.segment_count;
   }
+  void note_damage(const Version& block) REQUIRES(engine_lock) { core_.note_damage(block.lba, block.place); }
   Survey survey(Lock& lock, Pba first) REQUIRES(engine_lock) { return logdisk::survey(core_, lock, first); }
 
   // ---- The log. log_writer.h has the contracts.

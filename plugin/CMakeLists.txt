@@ -2,7 +2,7 @@ pkg_check_modules(NBDKIT REQUIRED IMPORTED_TARGET nbdkit)
 pkg_get_variable(nbdkit_plugin_dir nbdkit plugindir)
 set(LOGDISK_PLUGIN_DIR ${nbdkit_plugin_dir} CACHE STRING "Where to install the plugin; nbdkit looks in the default")
 
-add_library(nbdkit-logdisk-plugin MODULE allow_list.cc plugin.cc server.cc)
+add_library(nbdkit-logdisk-plugin MODULE allow_list.cc peer.cc plugin.cc server.cc)
 set_target_properties(nbdkit-logdisk-plugin PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 target_compile_definitions(nbdkit-logdisk-plugin PRIVATE NBDKIT_API_VERSION=2 LOGDISK_VERSION="${PROJECT_VERSION}")
 target_link_libraries(nbdkit-logdisk-plugin PRIVATE logdisk_control PkgConfig::NBDKIT)

@@ -1,4 +1,5 @@
 // The nbdkit callbacks. They translate and delegate, and let no exception reach nbdkit.
+#include <fmt/core.h>
 #include <nbdkit-plugin.h>
 
 #include <cerrno>
@@ -8,12 +9,14 @@
 #include <exception>
 #include <string>
 
+#include "control/export_description.h"
 #include "disk/connection.h"
 #include "disk/reports.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
+#include "plugin/peer.h"
 #include "plugin/server.h"
 
 namespace logdisk {
@@ -76,9 +79,25 @@ void* open_export(int read_only) {
   Connection* opened = nullptr;
   guarded([&] {
     const char* name = nbdkit_export_name();
-    opened = new Connection(server().disk(), name != nullptr ? name : "", read_only != 0);
+    opened = new Connection(server().disk(), name != nullptr ? name : "", read_only != 0, describe_peer());
   });
   return opened;
+}
+
+const char* describe_export(void* handle) {
+  constexpr size_t kMostNamed = 4;
+  const char* text = nullptr;
+  guarded([&] {
+    if (!connection(handle).point_id().empty()) return;
+    ExportDescription description{server().disk().opening_id()};
+    size_t named = 0;
+    for (const std::string& client : connection(handle).other_clients()) {
+      if (++named <= kMostNamed) description.others += named == 1 ? client : ", " + client;
+    }
+    if (named > kMostNamed) description.others += fmt::format(" and {} more", named - kMostNamed);
+    text = nbdkit_strdup_intern(description.text().c_str());
+  });
+  return text;
 }
 
 int block_size(void* /*handle*/, uint32_t* minimum, uint32_t* preferred, uint32_t* maximum) {
@@ -152,6 +171,7 @@ nbdkit_plugin make_plugin() noexcept {
   plugin.open = open_export;
   plugin.close = [](void* handle) { delete &connection(handle); };
   plugin.get_size = [](void* handle) { return static_cast<int64_t>(connection(handle).size()); };
+  plugin.export_description = describe_export;
   plugin.block_size = block_size;
   plugin.can_write = plugin.can_trim = plugin.can_zero = plugin.can_fast_zero = can_write;
   plugin.can_multi_conn = [](void* handle) { return connection(handle).multi_conn() ? 1 : 0; };

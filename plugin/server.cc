@@ -69,6 +69,7 @@ void Server::finish_configuring() const {
 }
 
 void Server::get_ready() {
+  settings_.read_only = nbdkit_was_given("--readonly");
   // Without PR_SET_IO_FLUSHER, mounting the disk on this machine can deadlock memory reclaim. Threads inherit the flag.
   if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) log(LogLevel::kDebug, system_error(errno, "PR_SET_IO_FLUSHER").what());
   open();
@@ -111,7 +112,7 @@ void Server::open() {
   disk_ = std::make_unique<Disk>(std::move(image), settings_);
   control_ = std::move(control);
   const uint64_t present = disk_->sizes().disk_bytes;
-  if (size_bytes_ && divide_up(*size_bytes_, kBlockBytes) * kBlockBytes != present) {
+  if (size_bytes_ && divide_up(*size_bytes_, kBlockBytes) != divide_up(present, kBlockBytes)) {
     log(LogLevel::kWarning,
         fmt::format("size= is ignored, since the image exists and has {}; `logdisk resize` grows it",
                     format_size(present)));

@@ -47,6 +47,7 @@ class Checker {
   CheckReport run() REQUIRES(engine_lock) {
     const uint64_t work_before = tables().work();
     const Epoch unindexed = tables().totals.unindexed;
+    const uint64_t left_out = tables().damage.left_out();
     walk_pages(
         tables().pages, lock_, [&](NodeId id) REQUIRES(engine_lock) { check_page(id); },
         [&](PageId first, PageId end) REQUIRES(engine_lock) { lose_pages(first, end); });
@@ -67,6 +68,8 @@ class Checker {
       problem(
           fmt::format("{} blocks await the upgrade, but the root counts {}", crc_blocks_, tables().totals.crc_blocks));
     }
+    tables().damage.end_check(left_out);
+    tables().damage.set_in_tables(!report_.table_problems.empty());
     return std::move(report_);
   }
 
@@ -227,6 +230,7 @@ class Checker {
     report_.blocks_verified += versions.size();
     for (Fetch& fetch : fetches) {
       if (fetch.outcome != Fetch::Outcome::kGood) guarded([&]() REQUIRES(engine_lock) { confirm_damage(fetch); });
+      if (fetch.outcome == Fetch::Outcome::kGood) tables().damage.remove({fetch.version.lba, fetch.version.place});
     }
   }
 
@@ -244,6 +248,7 @@ class Checker {
   }
 
   void damage(const Version& version) REQUIRES(engine_lock) {
+    engine_.note_damage(version);
     if (version.death == kLive) damage(kLive, version.lba, version.lba + 1);
     for (const Point& point : tables().catalog.showing(version.birth, version.death)) {
       damage(point.epoch, version.lba, version.lba + 1);

@@ -29,6 +29,7 @@ struct CheckReport {
   [[nodiscard]] bool clean() const { return header_problems.empty() && table_problems.empty() && damaged.empty(); }
 };
 
+// Also brings the engine's known damage up to date, in memory.
 // Throws if the whole store is unreadable, since an outage says nothing about the image.
 CheckReport check(Engine& engine, Checkpointer& checkpointer, const Progress& progress);
 

@@ -63,6 +63,12 @@ bool Checkpointer::run_if_changed() {
   });
 }
 
+bool Checkpointer::has_unsaved_damage() {
+  const MutexLock turn(mutex_);
+  const Lock lock(engine_.mutex());
+  return engine_.tables().damage.list() != header_.root().damage;
+}
+
 void Checkpointer::grow(const SizeRequest& request) {
   const MutexLock turn(mutex_);
   const Geometry grown = plan_growth(header_.geometry, request);
@@ -186,7 +192,7 @@ void Checkpointer::write(Lock& lock, const Geometry& geometry) {
 Root Checkpointer::describe(const Geometry& geometry) const {
   const Tables& tables = engine_.tables();
   return {.number = header_.root().number + 1,
-          .disk_blocks = geometry.disk_blocks,
+          .disk_size = geometry.disk_size(),
           .segment_count = geometry.segment_count,
           .touched_segments = tables.segments.touched(),
           .log = engine_.log().position(),
@@ -194,7 +200,8 @@ Root Checkpointer::describe(const Geometry& geometry) const {
           .run_number = engine_.log().run().number,
           .versions = tables.versions.head(),
           .totals = tables.totals,
-          .deaths = tables.deaths.head()};
+          .deaths = tables.deaths.head(),
+          .damage = tables.damage.list()};
 }
 
 }  // namespace logdisk

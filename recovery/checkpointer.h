@@ -39,6 +39,8 @@ class Checkpointer {
   // Waits for any running checkpoint, then writes one if `wanted` says so. `wanted` runs under the engine's lock.
   bool run_if(const std::function<bool()>& wanted) EXCLUDES(engine_lock);
   bool run_if_changed() EXCLUDES(engine_lock);
+  // Whether the known damage differs from what the last checkpoint lists.
+  bool has_unsaved_damage() EXCLUDES(engine_lock);
   // Grows the disk or the store. The new sizes take effect only once a checkpoint has made them durable.
   void grow(const SizeRequest& request) EXCLUDES(engine_lock);
   // Packs the tables' pages and gives back the segments that this empties, if there are at least `least_segments`.

@@ -34,7 +34,8 @@ Block read_or_zeroes(Store& store, Pba place, std::string* failure = nullptr) {
 }
 
 Geometry geometry_of(const Block& superblock, const Root& root) {
-  return {root.disk_blocks, superblock.as<Superblock>().segment_blocks, root.segment_count};
+  return {root.disk_size.blocks, superblock.as<Superblock>().segment_blocks, root.segment_count,
+          static_cast<uint32_t>(root.disk_size.cut_bytes)};
 }
 
 bool is_sound_root(const Block& block, const Block& superblock) {

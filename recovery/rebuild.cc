@@ -45,6 +45,8 @@ Root bare_root(Root root) {
   root.totals.restoring = {};
   root.deaths = {};
   root.versions.pages = 0;
+  root.damage = {};
+  ++root.totals.repairs;
   root.totals.epoch = std::clamp(root.totals.epoch, Epoch{1}, kLive - 1);
   return root;
 }
@@ -83,6 +85,7 @@ class Rebuild {
                                          : "the snapshots were kept, but cannot be vouched for in the lost map pages");
     }
     tables_.totals.cursors = {};
+    tables_.damage.set_in_tables(false);
     if (!lost_.empty() || gap_) space_.protect_summaries(scan_);
     has_reserve_ = space_.make_room(recount_);
   }

@@ -11,6 +11,7 @@
 
 #include "engine/base/block.h"
 #include "engine/base/error.h"
+#include "engine/base/sizes.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
@@ -58,7 +59,7 @@ bool repair_once(Store& store, const std::string& name, uint64_t cache_bytes, co
   if (rootless) header = blank_header(superblock, presumed_geometry(store, superblock));
   const SummaryScan scan = scan_summaries(store, *header, progress);
   if (rootless) {
-    header->geometry.disk_blocks = scan.disk_blocks;
+    header->geometry.set_disk_size(scan.disk_size);
     if (!header->geometry.valid())
       throw Error(EUCLEAN, "'{}' has neither a checkpoint nor a log; restore it from a backup", name);
   }

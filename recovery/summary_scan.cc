@@ -45,7 +45,7 @@ SummaryScan scan_summaries(Store& store, const Header& header, const Progress& p
         const auto& found = block.as<Summary>();
         scan.summaries.push_back(
             {place, found.position.sequence, found.run.number, found.link_to_it(), found.position.link(), label});
-        scan.disk_blocks = std::max(scan.disk_blocks, found.disk_blocks);
+        scan.disk_size = std::ranges::max(scan.disk_size, found.disk_size, {}, &DiskSize::bytes);
         scan.durable = std::max(scan.durable, found.durable);
         scan.last_run = std::max(scan.last_run, found.run.number);
       }

@@ -24,8 +24,8 @@ struct FoundSummary {
 struct SummaryScan {
   // Oldest first, without the records that a crash cut off and a later run replaced. Labels are included.
   std::vector<FoundSummary> summaries;
-  uint64_t disk_blocks = 0;  // The largest disk size that any summary gives.
-  Sequence durable;          // The latest record that any summary calls durable.
+  DiskSize disk_size{};  // The largest disk size that any summary gives.
+  Sequence durable;      // The latest record that any summary calls durable.
   uint32_t last_run = 0;
 
   // The start of the unbroken chain of records that ends just before `end`.

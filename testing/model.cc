@@ -44,7 +44,9 @@ uint64_t offset_of_sector(uint64_t sector) {
   return island_start * kBlockBytes + sector % kIslandSectors * kSectorBytes;
 }
 
-uint64_t disk_blocks_for_islands(uint64_t islands) { return islands * kMappingsPerPage + kIslandBlocks / 2; }
+DiskSize size_for_islands(uint64_t islands) {
+  return DiskSize::of((islands * kMappingsPerPage + kIslandBlocks / 2) * kBlockBytes - islands % 2 * kSectorBytes);
+}
 
 void write_sectors(Engine& engine, uint64_t first, std::span<const uint32_t> values, bool ending_in_crc) {
   const std::vector<Sector> data = make_sectors(values, ending_in_crc);
@@ -76,10 +78,12 @@ Sectors read_sectors(Engine& engine, Epoch view, uint64_t first, uint64_t count)
 }
 
 Sectors read_view(Engine& engine, Epoch view) {
-  const uint64_t blocks =
-      view == kLive ? core_of(engine).geometry.disk_blocks : core_of(engine).tables.catalog.find(view)->disk_blocks;
+  const DiskSize size =
+      view == kLive ? core_of(engine).geometry.disk_size() : core_of(engine).tables.catalog.find(view)->disk_size;
+  const uint64_t islands = size.blocks / kMappingsPerPage;
+  if (size.bytes() != size_for_islands(islands).bytes()) throw std::logic_error("the disk's exact size is lost");
   Sectors all;
-  for (uint64_t island = 0; island < blocks / kMappingsPerPage; ++island) {
+  for (uint64_t island = 0; island < islands; ++island) {
     const Sectors part = read_sectors(engine, view, island * kIslandSectors, kIslandSectors);
     all.insert(all.end(), part.begin(), part.end());
   }

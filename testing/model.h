@@ -13,6 +13,7 @@
 
 #include "engine/base/types.h"
 #include "engine/engine.h"
+#include "engine/format/format.h"
 #include "engine/format/point.h"
 #include "testing/sim_store.h"
 
@@ -32,7 +33,7 @@ struct DiskState {
 
 // The disk offset of a sector, where only the islands' sectors are numbered; and the size of a disk of `islands`.
 uint64_t offset_of_sector(uint64_t sector);
-uint64_t disk_blocks_for_islands(uint64_t islands);
+DiskSize size_for_islands(uint64_t islands);
 
 // These stay within one island. Reading throws std::logic_error if a sector is not uniform.
 void write_sectors(Engine& engine, uint64_t first, std::span<const uint32_t> values, bool ending_in_crc);

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <exception>
+#include <span>
 #include <stdexcept>
 #include <vector>
 
@@ -161,6 +162,7 @@ class Simulation {
 
   void verify(bool thorough) {
     Model& model = workload_.model();
+    verify_damage_list();
     if (!model.accept_recovered(read_state(rig_.engine()))) {
       throw std::logic_error("the disk is no prefix of whole requests that includes the flushed ones");
     }
@@ -169,7 +171,17 @@ class Simulation {
     if (thorough) require_clean(rig_.check());
   }
 
+  // Call it before reading the disk, which clears the list.
+  void verify_damage_list() {
+    const DamageList& list = rig_.tables().damage.list();
+    for (const auto& [lba, place] : std::span(list.items.data(), list.count)) {
+      if (!rig_.tables().version_at(lba, place)) throw std::logic_error("known damage has outlived its block");
+      ++tally_["damaged blocks still listed"];
+    }
+  }
+
   void verify_now() {
+    verify_damage_list();
     verify_exactly(rig_.engine());
     require_clean(rig_.check());
   }

@@ -11,6 +11,7 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
   Tally tally;
   for (uint64_t seed = 1; seed <= 50; ++seed) simulate(seed, 200, tally);
   EXPECT_GE(tally["crashes"], 10'000U);
+  EXPECT_GE(tally["damaged blocks still listed"], 1'000U);
   for (const char* event : {"crashes in recovery",
                             "crashes in checkpoints",
                             "crashes in cleaning",

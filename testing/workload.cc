@@ -46,7 +46,8 @@ constexpr uint64_t kSectorsPerBlock = kBlockBytes / kSectorBytes;
 
 // A random geometry, from a store that cannot hold the whole disk to one with a third to spare.
 Geometry tiny_geometry(Random& random, uint64_t islands) {
-  Geometry geometry{disk_blocks_for_islands(islands), random.one_in(4) ? 2 * kMinSegmentBlocks : kMinSegmentBlocks, 32};
+  Geometry geometry{0, random.one_in(4) ? 2 * kMinSegmentBlocks : kMinSegmentBlocks, 32};
+  geometry.set_disk_size(size_for_islands(islands));
   const uint64_t table_segments = divide_up(68, geometry.pairs_per_segment());
   const uint64_t wanted = islands * kIslandBlocks * random.between(85, 135) / 100;
   while (geometry.capacity_blocks(table_segments) < wanted) ++geometry.segment_count;
@@ -372,8 +373,9 @@ void Workload::grow() {
   const Geometry& geometry = rig_.core().geometry;
   const uint64_t islands = model_.now().sectors.size() / kIslandSectors + 1;
   if (islands > std::min(kMaxIslands, islands_ + 2)) return;
-  const SizeRequest request{disk_blocks_for_islands(islands) * kBlockBytes,
-                            geometry.store_bytes() + 3 * geometry.segment_bytes()};
+  const SizeRequest request{.disk_bytes = size_for_islands(islands).bytes(),
+                            .store_bytes = geometry.store_bytes() + 3 * geometry.segment_bytes(),
+                            .exact = true};
   change(
       "growing", [&](DiskState& state) { state.sectors.resize(islands * kIslandSectors); },
       [&] {
@@ -395,6 +397,20 @@ void Workload::checkpoint() {
   perform("checkpoints", kWrites | kCommands | kCleaning, [&] { rig_.checkpoint(); });
 }
 
+// Lists sound blocks as damaged, as a passing read error would. The list must follow them until they die or are read.
+void Workload::suspect_damage() {
+  const Lba first{offset_of_sector(random_.below(islands_) * kIslandSectors) / kBlockBytes};
+  perform("noting damage", kWrites, [&] {
+    {
+      const Lock lock = rig_.lock();
+      for (Lba lba = first; lba < first + kIslandBlocks; ++lba) {
+        if (const Pba place = rig_.tables().map.get(lba).place()) rig_.core().note_damage(lba, place);
+      }
+    }
+    rig_.image().save_damage();
+  });
+}
+
 void Workload::tend() {
   const uint64_t dice = random_.below(60);
   OpenImage& image = rig_.image();
@@ -414,6 +430,7 @@ void Workload::tend() {
       tally_["blocks upgraded"] += excess(before, rig_.tables().totals.crc_blocks);
     });
   }
+  if (dice == 5) return suspect_damage();
   if (dice < 8) return perform("pruning", kWrites, [&] { image.prune_all(); });
   if (dice < 30) {
     return perform("writing behind", kWrites, [&] {

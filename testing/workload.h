@@ -70,6 +70,7 @@ class Workload {
   void grow();
   void clean();
   void checkpoint();
+  void suspect_damage();
   void tend();
 
   Random& random_;

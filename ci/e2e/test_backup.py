@@ -1,4 +1,4 @@
-"""`logdisk backup`."""
+"""`logdisk backup`: what it copies, and to what. test_backup_trust.py has targets that are not what they seem."""
 
 import signal
 import subprocess
@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create_small, fill, noise, put, refusal,
-                           scatter)
-from helpers.harness import KIB, LOGDISK, MIB, Server, logdisk, wait_until
-from helpers.host import host_bytes, loop_device
+from helpers.backups import backup, snapshots, two_days
+from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create, create_small, fill, noise, put,
+                           refusal, scatter)
+from helpers.harness import GIB, KIB, LOGDISK, MIB, Server, logdisk, wait_until
+from helpers.host import host_bytes, loop_device, sparse_file
 
 
 @pytest.fixture
@@ -19,21 +20,7 @@ def server(folder: Path, serve: Serve) -> Server:
 
 @pytest.fixture
 def states(server: Server) -> dict[str, bytes]:
-    """Two snapshots that differ in 100 blocks at most and one trimmed mebibyte. The live disk differs from both."""
-    model = fill(server)
-    logdisk("snapshot", "create", server.image, "monday")
-    monday = bytes(model)
-    scatter(server, model, 100)
-    with connected(server) as handle:
-        handle.trim(MIB, 7 * MIB)
-    model[7 * MIB:] = bytes(MIB)
-    logdisk("snapshot", "create", server.image, "tuesday")
-    put(server, noise(MIB, "wednesday"))
-    return {"monday": monday, "tuesday": bytes(model)}
-
-
-def backup(server: Server, target: Path | str, name: str, since: str | None = None) -> str:
-    return logdisk("backup", server.image, target, "--snapshot", name, *(["--since", since] if since else [])).stdout
+    return two_days(server)
 
 
 @pytest.mark.parametrize("served", [True, False], ids=["served", "offline"])
@@ -132,3 +119,95 @@ def test_a_relative_time_is_reported_by_its_lasting_name(server: Server, states:
     assert_same((folder / "copy").read_bytes(), states["tuesday"])
     message = refusal("backup", server.image, folder / "copy", "--snapshot", "monday", "--since", "@-0s")
     assert "the name that the last backup printed" in message
+
+
+@pytest.mark.parametrize("served", [True, False], ids=["served", "offline"])
+@pytest.mark.parametrize("kind", ["file", "nbd"])
+def test_the_same_command_each_night(server: Server, folder: Path, serve: Serve, served: bool, kind: str) -> None:
+    remote = serve(create_small(folder, name="target.img"))
+    target = folder / "copy" if kind == "file" else remote.uri
+    model = fill(server)
+    logdisk("snapshot", "create", server.image, "backup-mine")
+    for night, copied in enumerate(["8.0 MiB", "4.0 KiB", "0 B"]):
+        if not served:
+            server.stop()
+        result = logdisk("backup", server.image, target)
+        assert result.stderr == "" and f": {copied} copied" in result.stdout
+        assert_same(Path(target).read_bytes() if kind == "file" else contents(remote), model)
+        assert snapshots(server) == ["backup-mine", result.stdout.split()[2]]
+        assert "verified" in logdisk("backup", server.image, target, "--verify").stdout
+        if not served:
+            server.start()
+        scatter(server, model, 1 - night)
+
+
+def test_each_target_keeps_its_own_snapshot_up_to_a_limit(server: Server, folder: Path) -> None:
+    model = fill(server)
+    taken = [logdisk("backup", server.image, folder / f"day-{day}").stdout.split()[2] for day in range(10)]
+    assert snapshots(server) == taken[2:]
+    scatter(server, model, 1)
+    for day in 9, 0:
+        assert "4.0 KiB copied" in logdisk("backup", server.image, folder / f"day-{day}").stdout
+        assert_same((folder / f"day-{day}").read_bytes(), model)
+
+
+def test_failed_and_killed_runs_leave_no_pile_of_snapshots(server: Server, folder: Path, serve: Serve) -> None:
+    model = fill(server)
+    assert "give a larger target" in refusal("backup", server.image, serve(create_small(folder, "4M", name="s")).uri)
+    assert snapshots(server) == []
+    target = serve(create_small(folder, name="target.img"), "wdelay=60", filters=["delay"])
+    for _ in range(3):
+        before = snapshots(server)
+        with subprocess.Popen([LOGDISK, "backup", server.image, target.uri]) as process:
+            wait_until(lambda: set(snapshots(server)) - set(before), "the backup's snapshot")
+            assert "is in use" in refusal("backup", server.image, target.uri)
+            process.kill()
+        target.kill()
+        target.start()
+    assert len(snapshots(server)) == 2
+    target.kill()
+    logdisk("backup", server.image, serve(target.image).uri)
+    assert len(snapshots(server)) == 1
+    assert_same(contents(target), model)
+
+
+@pytest.mark.parametrize("minimum", ["512", "64K"])
+def test_a_targets_block_sizes_are_respected(folder: Path, serve: Serve, minimum: str) -> None:
+    size = 8 * MIB - 1000
+    server = serve(create_small(folder, size, "--exact", "--store-size", "32M"))
+    target = serve(create_small(folder, name="target.img"))
+    rest = fill(target, "old")[size:]
+    target.stop()
+    strict = serve(target.image, f"blocksize-minimum={minimum}", "blocksize-preferred=64K", "blocksize-maximum=128K",
+                   "blocksize-error-policy=error", filters=["blocksize-policy"], nbdkit=True)
+    model = fill(server)
+    for name, since in ("a", None), ("b", "a"):
+        scatter(server, model, 50, name)
+        with connected(server) as handle:
+            for offset, length in (BLOCK, BLOCK), (MIB * (2 if since else 1) - BLOCK, 200 * KIB):
+                handle.trim(length, offset)
+                model[offset:offset + length] = bytes(length)
+        logdisk("snapshot", "create", server.image, name)
+        backup(server, strict.uri, name, since)
+        logdisk("backup", server.image, strict.uri, "--snapshot", name, "--verify")
+        strict.stop()
+        assert_same(contents(target.start()), model + rest)
+        target.stop()
+        strict.start()
+
+
+def test_the_holes_of_a_huge_disk_are_not_read(folder: Path, serve: Serve) -> None:
+    """Reading them would take far longer than a command may."""
+    server, remote = (serve(create(folder, "4T", name=name)) for name in ("disk.img", "target.img"))
+    put(server, noise(BLOCK), 3000 * GIB)
+    with sparse_file(folder / "copy", 4096 * GIB).open("r+b") as file:
+        file.seek(2000 * GIB)
+        file.write(noise(BLOCK))
+    put(remote, noise(BLOCK), 2000 * GIB)
+    for target in folder / "copy", remote.uri:
+        assert "4.0 KiB copied, 4.0 KiB zeroed" in logdisk("backup", server.image, target).stdout
+
+
+def test_options_that_do_not_go_together(image: Path, folder: Path) -> None:
+    for options in ["--since", "a"], ["--snapshot", "b", "--since", "a", "--verify"]:
+        assert "--since" in refusal("backup", image, folder / "copy", *options, code=2)

@@ -64,7 +64,7 @@ def test_a_time_before_the_oldest_point_is_refused(server: Server) -> None:
     for name in (export_at(first - timedelta(milliseconds=1)), "@-10m", "@-1h30m"):
         with pytest.raises(nbd.Error, match="has no export named"):
             server.connect(name)
-        assert f"give {export_at(first)[1:]} or later" in refusal("snapshot", "rollback", server.image, name, "--force")
+        assert f"give {export_at(first)} or later" in refusal("snapshot", "rollback", server.image, name, "--force")
     assert "is not a time" in refusal("snapshot", "rollback", server.image, "@2026-02-30T00:00Z", "--force")
 
 
@@ -72,7 +72,7 @@ def test_history_survives_restarts_until_it_is_turned_off(server: Server, serve:
     first, second = record(server, b"one"), record(server, b"two")
     logdisk("snapshot", "create", server.image, "flushes")
     restart(server, kill=True)
-    assert f"2 point(s), back to {export_at(first)[1:]}" in logdisk("status", server.image).stdout
+    assert f"2 point(s), back to {export_at(first)}" in logdisk("status", server.image).stdout
     assert export_at(second) in logdisk("snapshot", "list", server.image, "--history").stdout
     server.stop()
     silent = serve(server.image)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from helpers.backups import backup, two_days
 from helpers.client import Client
 from helpers.damage import flip_bit_in, overwrite
 from helpers.disks import BLOCK, Serve, assert_same, contents, fails_with, fill, put, refusal, scatter
@@ -73,6 +74,25 @@ def test_snapshots_and_history_come_whole_through_an_upgrade_under_writes(folder
     server.kill()
     assert_same_exports(server.start(), expected)
     logdisk("check", server.image)
+
+
+def test_the_previous_releases_backups_take_increments(folder: Path, serve: Serve) -> None:
+    old = serve_old(serve, folder, "8M", "--store-size", "32M")
+    states = two_days(old, PREVIOUS_LOGDISK)
+    # The old server may go on running after the package is upgraded.
+    for server in old, None:
+        previous("backup", old.image, folder / "copy", "--snapshot", "monday")
+        if server:
+            assert "own export" in refusal("backup", old.image, old.uri, "--snapshot", "monday")
+        assert "1.0 MiB zeroed" in backup(old, folder / "copy", "tuesday", "monday")
+        assert_same((folder / "copy").read_bytes(), states["tuesday"])
+        old.kill()
+    # The previous release leaves the record in place as it overwrites the file.
+    previous("backup", old.image, folder / "copy", "--snapshot", "monday")
+    backup(old, folder / "copy", "tuesday", "tuesday")
+    assert_same((folder / "copy").read_bytes(), states["tuesday"])
+    logdisk("backup", old.start().image, folder / "copy")
+    assert_same((folder / "copy").read_bytes(), contents(old))
 
 
 def test_the_previous_release_refuses_version_2(folder: Path, image: Path) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 import nbd
 import pytest
 
+from helpers.backups import snapshots
 from helpers.damage import ROOTS
 from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create, fails_with, fill, refusal, restart,
                            scatter)
@@ -35,9 +36,20 @@ def reads_failing(folder: Path) -> Iterator[Path]:
     fault.unlink()
 
 
-def snapshots_of(server: Server) -> list[str]:
-    points = json.loads(logdisk("snapshot", "list", server.image, "--json").stdout)
-    return [item["name"] for item in points["snapshots"]]
+def test_an_outage_is_not_taken_for_damage_by_a_read_or_a_backup(folder: Path, serve: Serve, shim: Path) -> None:
+    server = serve_flaky(serve, create(folder, "8M"), shim)
+    fill(server)
+    logdisk("snapshot", "create", server.image, "a")
+    restart(server)
+    with connected(server) as handle:
+        handle.pread(BLOCK, 0)
+        with reads_failing(folder):
+            with fails_with(errno.EIO):
+                handle.pread(BLOCK, MIB // 2)
+            message = refusal("backup", server.image, folder / "copy", "--snapshot", "a")
+    assert "cannot be read at all" in message and "damaged" not in message
+    status = server.status()
+    assert (status["damage"]["known"], status["bad_blocks"]) == (False, 0)
 
 
 def test_writes_resume_after_the_cleaner_could_not_read(folder: Path, serve: Serve, shim: Path) -> None:
@@ -74,7 +86,7 @@ def test_a_checkpoint_that_could_not_read_loses_no_snapshot(folder: Path, serve:
             wait_until(lambda: fault.stat().st_size > 0, "the idle checkpoint to read a page")
         handle.pwrite(b"D" * BLOCK, 0)
     restart(server)
-    assert snapshots_of(server) == ["tuesday"]
+    assert snapshots(server) == ["tuesday"]
     with connected(server, "tuesday") as handle:
         assert handle.pread(1, 0) == b"B"
 

@@ -1,5 +1,6 @@
 """`logdisk resize`."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -50,12 +51,32 @@ def test_an_overcommitted_store_gets_a_warning(server: Server) -> None:
     assert logdisk("resize", server.image, "--store-size", "2G").stderr == ""
 
 
+@pytest.mark.parametrize("served", [True, False], ids=["served", "offline"])
+def test_growing_by_an_amount(server: Server, served: bool) -> None:
+    if not served:
+        server.stop()
+    logdisk("resize", server.image, "--size", "+1G")
+    before = server.status()
+    logdisk("resize", server.image, "--store-size", "+10M")
+    after = server.status()
+    assert (after["size_bytes"], after["store_bytes"]) == (1032 * MIB, before["store_bytes"] + 10 * MIB)
+
+
+def test_the_advice_at_the_stores_limit_can_be_followed(server: Server) -> None:
+    message = refusal("resize", server.image, "--size", "900G")
+    advice = re.search(r"give (--store-size \w+)", message)
+    assert advice and "--segment-size" not in message
+    logdisk("resize", server.image, "--size", "900G", *advice[1].split())
+
+
 @pytest.mark.parametrize("options, message", [
     (["--size", "4M"], "cannot shrink, since that would cut off"),
     (["--store-size", "10M"], "`logdisk compact` returns unused space"),
     (["--size", "16M", "--store-size", "10M"], "cannot shrink"),
     (["--size", "10T"], "limited to 1024 GiB"),
-    (["--size", "+1G"], "is not a size"),
+    (["--size=-1G"], "is not a size"),
+    (["--size", "+"], "is not a size"),
+    (["--size", "+4E"], "out of range"),
     ([], "nothing to do"),
 ])
 def test_refusals_change_nothing(server: Server, options: list[str], message: str) -> None:

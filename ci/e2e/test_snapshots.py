@@ -170,3 +170,16 @@ def test_offline_commands_wait_for_each_other(server: Server) -> None:
     with ThreadPoolExecutor(len(names)) as pool:
         list(pool.map(lambda name: snapshot(server, "create", name), names))
     assert sorted(listed(server)) == names
+
+
+def test_deleting_several_names_is_refused_whole_if_one_is_wrong(image: Path) -> None:
+    def listed() -> list[str]:
+        return [item["name"] for item in json.loads(logdisk("snapshot", "list", image, "--json").stdout)["snapshots"]]
+
+    for name in "a", "b c", "d":
+        logdisk("snapshot", "create", image, name)
+    assert "there is no snapshot 'b'" in refusal("snapshot", "delete", image, "a", "b", "c")
+    assert "give a snapshot's name" in refusal("snapshot", "delete", image, "a", "@-0s")
+    assert listed() == ["a", "b c", "d"]
+    assert logdisk("snapshot", "delete", image, "a", "b c", "a").stdout.count("deleted") == 2
+    assert listed() == ["d"]

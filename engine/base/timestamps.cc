@@ -1,77 +1,97 @@
 #include "engine/base/timestamps.h"
 
 #include <fmt/core.h>
+#include <strings.h>
 
+#include <algorithm>
+#include <cctype>
 #include <cerrno>
 #include <chrono>
-#include <ctime>
+#include <cstddef>
 #include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
 
+#include "engine/base/clock.h"
 #include "engine/base/error.h"
+#include "engine/base/time_zone.h"
 #include "engine/base/units.h"
+#include "engine/base/written_time.h"
 
 namespace logdisk {
 namespace {
 
 using namespace std::chrono;
 
-// Consumes text from left to right. After the first mismatch, `ok` stays false.
-struct Scanner {
-  std::string_view rest;
-  bool ok = true;
+std::string trimmed_lower_case(std::string_view text) {
+  constexpr std::string_view kSpaces = " \t\r\n";
+  text.remove_prefix(std::min(text.size(), text.find_first_not_of(kSpaces)));
+  std::string result(text.substr(0, text.find_last_not_of(kSpaces) + 1));
+  std::ranges::transform(result, result.begin(), [](unsigned char letter) { return std::tolower(letter); });
+  return result;
+}
 
-  bool accept(std::string_view letters) {
-    if (rest.empty() || letters.find(rest.front()) == std::string_view::npos) return false;
-    rest.remove_prefix(1);
-    return true;
+std::optional<WallTime> parse_distance(std::string_view text, WallTime now) {
+  const auto length = [](std::string_view duration) { return ceil<milliseconds>(parse_duration(duration)); };
+  if (text == "now") return now;
+  if (text.starts_with('-')) return now - length(text.substr(1));
+  if (text.starts_with('+')) return now + length(text.substr(1));
+  if (text.ends_with(" ago")) return now - length(text.substr(0, text.rfind(' ')));
+  // Seconds since 1970. Fewer digits are more likely a date without its dashes.
+  if (text.starts_with('@')) text.remove_prefix(1);
+  const size_t digits = std::min(text.size(), text.find_first_not_of("0123456789"));
+  if (digits == 10 && text.find_first_not_of("0123456789.") == std::string_view::npos) {
+    return WallTime(floor<milliseconds>(parse_duration(fmt::format("{}s", text))));
   }
-  [[nodiscard]] bool at_digit() const { return !rest.empty() && rest.front() >= '0' && rest.front() <= '9'; }
+  return std::nullopt;
+}
 
-  int number(int digits, int most, std::string_view before = {}) {
-    ok &= before.empty() || accept(before);
-    int value = 0;
-    for (; digits > 0 && at_digit(); --digits, rest.remove_prefix(1)) value = value * 10 + (rest.front() - '0');
-    ok &= digits == 0 && value <= most;
-    return value;
+// Without a year, a date is the latest such day up to today.
+local_days day_of(const WrittenTime& written, WallTime now) {
+  const ZoneRule rule = written.offset ? ZoneRule{*written.offset} : zone_rule_at(now);
+  const local_days today = floor<days>(rule.reading_at(now));
+  if (!written.date) return today + written.from_today;
+  year_month_day day = written.year.value_or(year_month_day(today).year()) / *written.date;
+  while (!written.year && (!day.ok() || local_days(day) > today)) day -= years(1);
+  return local_days(day);
+}
+
+WallTime in_our_zone(std::string_view text, LocalTime time, const std::string& abbreviation) {
+  const std::vector<ZoneRule> rules = zone_rules_near(time);
+  std::vector<WallTime> instants;
+  for (const ZoneRule& rule : rules) {
+    const bool named = abbreviation.empty() || strcasecmp(abbreviation.c_str(), rule.abbreviation.c_str()) == 0;
+    if (named && zone_rule_at(rule.instant_of(time)) == rule) instants.push_back(rule.instant_of(time));
   }
-};
-
-std::optional<minutes> take_zone(Scanner& scanner) {
-  scanner.accept(" ");
-  if (scanner.accept("Zz")) return minutes(0);
-  const bool west = scanner.accept("-");
-  if (!west && !scanner.accept("+")) return std::nullopt;
-  minutes offset = hours(scanner.number(2, 23));
-  if (scanner.accept(":") || scanner.at_digit()) offset += minutes(scanner.number(2, 59));
-  return west ? -offset : offset;
+  if (instants.size() == 1) return instants.front();
+  // An abbreviation alone is not enough: CST and IST each stand for three zones.
+  if (instants.empty() && !abbreviation.empty()) {
+    throw Error(EINVAL, "'{}' names a zone other than the local one at that time, {}; give UTC or an offset, as in @{}",
+                text, rules.front().abbreviation, format_local_time(time, rules.front()));
+  }
+  throw Error(EINVAL, "'{}' {}, since the clocks change then; give @{} or @{}", text,
+              instants.empty() ? "does not exist" : "occurs twice", format_local_time(time, rules.front()),
+              format_local_time(time, rules.back()));
 }
 
 }  // namespace
 
 WallTime parse_time(std::string_view text, WallTime now) {
-  if (text.starts_with('-')) return now - ceil<milliseconds>(parse_duration(text.substr(1)));
-  Scanner scanner{text};
-  std::tm fields{.tm_isdst = -1};
-  fields.tm_year = scanner.number(4, 9999) - 1900;
-  fields.tm_mon = scanner.number(2, 12, "-") - 1;
-  fields.tm_mday = scanner.number(2, 31, "-");
-  milliseconds fraction{};
-  if (scanner.accept("Tt _")) {
-    fields.tm_hour = scanner.number(2, 23);
-    fields.tm_min = scanner.number(2, 59, ":");
-    if (scanner.accept(":")) fields.tm_sec = scanner.number(2, 60);
-    if (scanner.accept(".,")) {
-      for (int weight = 100; scanner.at_digit(); weight /= 10) fraction += milliseconds(weight * scanner.number(1, 9));
-    }
-  }
-  const std::optional<minutes> zone = take_zone(scanner);
-  if (!scanner.ok || !scanner.rest.empty() ||
-      !(year(fields.tm_year + 1900) / (fields.tm_mon + 1) / fields.tm_mday).ok()) {
-    throw Error(EINVAL, "'{}' is not a time; write it like @2026-01-31T09:30:00Z, @2026-01-31T10:30+01:00 or @-10m",
+  const std::string plain = trimmed_lower_case(text);
+  if (const std::optional<WallTime> time = parse_distance(plain, now)) return *time;
+  const std::optional<WrittenTime> written = scan_time(plain);
+  if (!written) {
+    throw Error(EINVAL, "'{}' is not a time; write it like @2026-01-31T09:30:00Z, '@2026-01-31 10:30', @10:30 or @-10m",
                 text);
   }
-  const std::chrono::seconds since_1970(zone ? timegm(&fields) : mktime(&fields));
-  return WallTime(since_1970 - zone.value_or(minutes(0)) + fraction);
+  const local_days day = day_of(*written, now);
+  if (written->weekday && *written->weekday != weekday(day)) {
+    throw Error(EINVAL, "the weekday in '{}' is not that of {:.10}; correct it or leave it out", text,
+                format_time(WallTime(day.time_since_epoch())));
+  }
+  const LocalTime time = day + written->time_of_day;
+  return written->offset ? ZoneRule{*written->offset}.instant_of(time) : in_our_zone(text, time, written->abbreviation);
 }
 
 std::string format_time(WallTime time) {

@@ -13,6 +13,7 @@
 #include <utility>
 
 #include "engine/base/error.h"
+#include "engine/base/types.h"
 
 namespace logdisk {
 namespace {
@@ -103,6 +104,10 @@ std::string format_size(uint64_t bytes) {
   size_t power = 0;
   for (; value >= 1023.95; value /= 1024) ++power;
   return fmt::format("{:.1f} {}iB", value, static_cast<char>(std::toupper(kSizeLetters[power])));
+}
+
+std::string format_range(ByteRange range) {
+  return fmt::format("bytes {} to {} ({})", range.offset, range.offset + range.bytes - 1, format_size(range.bytes));
 }
 
 Duration parse_duration(std::string_view text) {

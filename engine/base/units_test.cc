@@ -1,4 +1,4 @@
-// Sizes, durations and times as people type them.
+// Sizes and durations as people type them.
 #include "engine/base/units.h"
 
 #include <gtest/gtest.h>
@@ -7,8 +7,6 @@
 #include <chrono>
 #include <cstdint>
 
-#include "engine/base/clock.h"
-#include "engine/base/timestamps.h"
 #include "engine/base/types.h"
 #include "testing/expect.h"
 
@@ -45,24 +43,6 @@ TEST(Units, DurationsNeedAUnit) {
   EXPECT_EQ(parse_duration("0"), 0s);
   for (const char* text : {"", "10", "h", "-1h", "1h30", "1y", "99999w"}) {
     EXPECT_EQ(error_of([&] { parse_duration(text); }), EINVAL) << text;
-  }
-}
-
-TEST(Timestamps, EverySpellingMeansTheSameInstant) {
-  const WallTime instant(1'769'851'800'000ms);
-  EXPECT_EQ(format_time(instant + 50ms), "2026-01-31T09:30:00.050Z");
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): no other thread runs
-  setenv("TZ", "EST5EDT", 1);
-  for (const char* text :
-       {"2026-01-31T09:30:00Z", "2026-01-31t09:30z", "2026-01-31T10:30:00+01:00", "2026-01-31T15:00+0530",
-        "2026-01-31 01:30:00 -08", "2026-01-31T04:30:00", "2026-01-31 04:30", "2026-01-31T09:30:00.000400Z", "-10m"}) {
-    EXPECT_EQ(parse_time(text, instant + 10min), instant) << text;
-  }
-  EXPECT_EQ(format_time(parse_time("2026-07-01", {})), "2026-07-01T04:00:00.000Z");
-  EXPECT_EQ(parse_time("2026-01-31T09:30:00.25Z", {}), instant + 250ms);
-  for (const char* text : {"", "yesterday", "2026-02-30T00:00Z", "2026-01-31T24:00Z", "26-01-31", "2026-01-31T09",
-                           "2026-00-01", "2026-01-31T09:30Zx", "-", "10m"}) {
-    EXPECT_EQ(error_of([&] { parse_time(text, {}); }), EINVAL) << text;
   }
 }
 

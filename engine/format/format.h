@@ -45,6 +45,17 @@ inline constexpr uint64_t kPlaceMask = (uint64_t{1} << kPlaceBits) - 1;
 inline constexpr uint64_t kChecksumHighMask = (uint64_t{1} << 24) - 1;
 constexpr Checksum joined_checksum(uint32_t low, uint64_t high) { return {(high & kChecksumHighMask) << 32 | low}; }
 
+// The size of a disk, which need not be a whole number of blocks. The rest of its last block is always zero.
+struct DiskSize {
+  static constexpr uint64_t kBlocksMask = (uint64_t{1} << 52) - 1;
+
+  uint64_t blocks : 52;
+  uint64_t cut_bytes : 12;  // How much of the last block is not part of the disk.
+
+  static DiskSize of(uint64_t bytes) { return {divide_up(bytes, kBlockBytes) & kBlocksMask, -bytes % kBlockBytes}; }
+  [[nodiscard]] uint64_t bytes() const { return uint64_t{blocks} * kBlockBytes - cut_bytes; }
+};
+
 // Written when the image is created, and when its format version rises.
 struct Superblock {
   Seal seal;
@@ -61,7 +72,7 @@ enum class EntryKind : uint8_t {
   kZero,       // `operand` blocks from `lba` are unmapped.
   kMove,       // The version of `lba` that ends at epoch `word` was copied to block `operand`.
   kCursor,     // The cleaner's stream `word` continues at block `operand`.
-  kPoint,      // Epoch `word` ends in a point, at time `operand`, on a disk of `lba` blocks.
+  kPoint,      // Epoch `word` ends in a point, at time `operand`, on a disk whose DiskSize is `lba`.
   kName,       // The next 16 bytes of point `word`'s name, in `lba` and `operand`.
   kForget,     // Point `word` is deleted.
   kPrune,      // Of `operand` blocks from `lba`, versions that no point shows are dropped.
@@ -130,7 +141,7 @@ struct Summary {
   Run run;
   uint32_t inline_blocks;  // The data blocks that follow the summary.
   uint32_t entry_count;
-  uint64_t disk_blocks;  // For repair.
+  DiskSize disk_size;  // For repair.
   std::array<Entry, kSummaryEntries> entries;
 
   [[nodiscard]] std::span<const Entry> used_entries() const { return {entries.data(), entry_count}; }
@@ -201,7 +212,7 @@ struct PointItem {
   Epoch epoch;
   uint32_t reserved;
   int64_t unix_milliseconds;
-  uint64_t disk_blocks;
+  DiskSize disk_size;
   std::array<char, kMaxNameBytes> name;  // Padded with zeroes. Empty for an automatic point.
 };
 
@@ -266,13 +277,29 @@ struct Totals {
   std::array<Pba, kStreams> cursors;
   uint64_t crc_blocks;  // Blocks in use, live or past, that still have the checksum of format version 1.
   Epoch unindexed;      // Versions that died up to this epoch may be missing from Table::kDeaths.
-  uint32_t reserved;
+  uint32_t repairs;     // How often the tables were rebuilt, which may have changed what points show.
+};
+
+// The damage that is known, and has not been healed. It informs `status`, and no read relies on it.
+struct DamageList {
+  struct Item {
+    Lba lba;
+    Pba place;
+    friend bool operator==(Item, Item) = default;
+  };
+
+  uint32_t count;
+  uint16_t more;    // Nonzero if a damaged block did not fit in the list.
+  uint16_t tables;  // Nonzero if the tables need a repair.
+  std::array<Item, 128> items;
+
+  friend bool operator==(const DamageList&, const DamageList&) = default;
 };
 
 struct Root {
   Seal seal;
   uint64_t number;
-  uint64_t disk_blocks;
+  DiskSize disk_size;
   uint32_t segment_count;
   uint32_t touched_segments;  // The length of Table::kSegments. Later segments were never used.
   LogPosition log;
@@ -283,14 +310,16 @@ struct Root {
   TreeHead versions;
   Totals totals;
   TreeHead deaths;
+  DamageList damage;
 };
 
 template <class Layout, size_t kBytes>
 inline constexpr bool kLaidOut = sizeof(Layout) == kBytes&& std::has_unique_object_representations_v<Layout>;
+static_assert(kLaidOut<DiskSize, 8>);
 static_assert(kLaidOut<Seal, 24> && kLaidOut<Superblock, 48> && kLaidOut<Entry, 24> && kLaidOut<LogPosition, 32>);
 static_assert(kLaidOut<Summary, kBlockBytes> && kLaidOut<PagePointer, 16> && kLaidOut<Mapping, 16>);
 static_assert(kLaidOut<SegmentItem, 16> && kLaidOut<PointItem, 88> && kLaidOut<Version, 32>);
 static_assert(kLaidOut<Deaths, 24> && kLaidOut<TreeNode<Version>, kBlockBytes> && kLaidOut<TreeNode<Deaths>, 4088>);
-static_assert(kLaidOut<Totals, 72> && kLaidOut<Root, 216>);
+static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Root, 2272>);
 
 }  // namespace logdisk

@@ -4,6 +4,7 @@
 #include <bit>
 #include <cerrno>
 #include <cstdint>
+#include <string_view>
 
 #include "engine/base/error.h"
 #include "engine/base/sizes.h"
@@ -18,22 +19,25 @@ constexpr uint64_t kPreferredMaxSegments = uint64_t{1} << 19;
 // The log's present and next two segments, and one for each of the cleaner's streams.
 constexpr uint64_t kOpenSegments = 3 + kStreams;
 
-uint64_t disk_blocks_for(uint64_t bytes) {
+DiskSize disk_size_for(const SizeRequest& request) {
+  const uint64_t bytes = request.disk_bytes.value_or(0);
   if (bytes == 0 || bytes > kMaxDiskBytes) {
     throw Error(EINVAL, "a disk of {} bytes is out of range; give a size from 4K to {}T", bytes, kMaxDiskBytes / kTiB);
   }
-  return divide_up(bytes, kBlockBytes);
+  return DiskSize::of(request.exact ? bytes : divide_up(bytes, kBlockBytes) * kBlockBytes);
 }
 
 uint64_t default_store_bytes(uint64_t disk_blocks, uint64_t segment_bytes) {
   return disk_blocks * kBlockBytes / 4 * 5 + kExtraSegments * segment_bytes;
 }
 
-void set_store_size(Geometry& geometry, uint64_t store_bytes) {
+// `alternative` is the remedy if the largest store is not enough.
+void set_store_size(Geometry& geometry, uint64_t store_bytes, std::string_view alternative) {
   const uint64_t count = store_bytes / geometry.segment_bytes();
   if (count > kMaxSegments) {
-    throw Error(EINVAL, "a store with {} KiB segments is limited to {} GiB; use a smaller size or larger segments",
-                geometry.segment_bytes() / kKiB, kMaxSegments * geometry.segment_bytes() / kGiB);
+    throw Error(EINVAL, "a store with {0} KiB segments is limited to {1} GiB; give --store-size {1}G{2}",
+                geometry.segment_bytes() / kKiB, geometry.sizes().largest_store_bytes() / kGiB,
+                geometry.segment_bytes() < kMaxSegmentBytes ? alternative : "");
   }
   if (count < kExtraSegments) {
     throw Error(EINVAL, "a store of {} bytes is too small; give a --store-size of at least {}K", store_bytes,
@@ -72,7 +76,8 @@ bool Geometry::valid() const {
 }
 
 Geometry plan_geometry(const SizeRequest& request) {
-  Geometry geometry{.disk_blocks = disk_blocks_for(request.disk_bytes.value_or(0))};
+  Geometry geometry;
+  geometry.set_disk_size(disk_size_for(request));
   const uint64_t rough_store_bytes = request.store_bytes.value_or(default_store_bytes(geometry.disk_blocks, 0));
   const uint64_t segment_bytes = request.segment_bytes.value_or(
       std::clamp(std::bit_ceil(rough_store_bytes / kPreferredMaxSegments), kMiB, kMaxSegmentBytes));
@@ -81,18 +86,19 @@ Geometry plan_geometry(const SizeRequest& request) {
                 kMinSegmentBytes / kKiB, kMaxSegmentBytes / kMiB);
   }
   geometry.segment_blocks = static_cast<uint32_t>(segment_bytes / kBlockBytes);
-  set_store_size(geometry, request.store_bytes.value_or(default_store_bytes(geometry.disk_blocks, segment_bytes)));
+  set_store_size(geometry, request.store_bytes.value_or(default_store_bytes(geometry.disk_blocks, segment_bytes)),
+                 ", or leave out --segment-size");
   return geometry;
 }
 
 Geometry plan_growth(const Geometry& present, const SizeRequest& request) {
   Geometry grown = present;
-  if (request.disk_bytes) grown.disk_blocks = disk_blocks_for(*request.disk_bytes);
-  if (grown.disk_blocks < present.disk_blocks) {
+  if (request.disk_bytes) grown.set_disk_size(disk_size_for(request));
+  if (grown.disk_size().bytes() < present.disk_size().bytes()) {
     throw Error(EINVAL,
                 "the disk has {} bytes and cannot shrink, since that would cut off a client's data; "
                 "copy it to a smaller image instead",
-                present.disk_bytes());
+                present.disk_size().bytes());
   }
   if (request.store_bytes && *request.store_bytes < present.store_bytes()) {
     throw Error(EINVAL,
@@ -100,11 +106,13 @@ Geometry plan_growth(const Geometry& present, const SizeRequest& request) {
                 "`logdisk compact` returns unused space to the host",
                 present.store_bytes());
   }
+  constexpr std::string_view kAlternative = ", or copy the disk to a new image, which gets larger segments";
   if (request.store_bytes) {
-    set_store_size(grown, *request.store_bytes);
+    set_store_size(grown, *request.store_bytes, kAlternative);
   } else if (grown.disk_blocks > present.disk_blocks) {
     set_store_size(grown,
-                   std::max(present.store_bytes(), default_store_bytes(grown.disk_blocks, grown.segment_bytes())));
+                   std::max(present.store_bytes(), default_store_bytes(grown.disk_blocks, grown.segment_bytes())),
+                   kAlternative);
   }
   return grown;
 }

@@ -11,7 +11,6 @@
 namespace logdisk {
 
 inline constexpr uint64_t kMaxDiskBytes = 128 * kTiB;
-inline constexpr uint64_t kMaxSegments = uint64_t{1} << 22;
 inline constexpr uint64_t kMinSegmentBytes = 256 * kKiB;
 inline constexpr uint64_t kMaxSegmentBytes = 64 * kMiB;
 // The format allows smaller segments than users may choose, for simulations.
@@ -24,11 +23,18 @@ struct Geometry {
   uint64_t disk_blocks = 0;
   uint32_t segment_blocks = 0;  // A power of two.
   uint32_t segment_count = 0;   // Includes the segments that the header takes.
+  uint32_t cut_bytes = 0;       // See DiskSize.
 
+  // In whole blocks, as the engine sees the disk. Clients see disk_size().
   [[nodiscard]] uint64_t disk_bytes() const { return disk_blocks * kBlockBytes; }
+  [[nodiscard]] DiskSize disk_size() const { return DiskSize::of(disk_bytes() - cut_bytes); }
+  void set_disk_size(DiskSize size) {
+    disk_blocks = size.blocks;
+    cut_bytes = size.cut_bytes;
+  }
   [[nodiscard]] uint64_t segment_bytes() const { return segment_blocks * kBlockBytes; }
   [[nodiscard]] uint64_t store_bytes() const { return segment_count * segment_bytes(); }
-  [[nodiscard]] ImageSizes sizes() const { return {disk_bytes(), store_bytes(), segment_bytes()}; }
+  [[nodiscard]] ImageSizes sizes() const { return {disk_size().bytes(), store_bytes(), segment_bytes()}; }
 
   [[nodiscard]] SegmentId first_segment() const { return SegmentId{} + divide_up(kHeaderBlocks, segment_blocks); }
   [[nodiscard]] SegmentId segment_of(Pba place) const { return SegmentId{} + (place.value >> shift()); }
@@ -74,7 +80,8 @@ struct Geometry {
   [[nodiscard]] int shift() const { return std::countr_zero(segment_blocks); }
 };
 
-// Both round the disk up to whole blocks and the store down to whole segments, and throw EINVAL with a remedy.
+// Both round the disk up to whole blocks, unless the request is exact, and the store down to whole segments. They throw
+// EINVAL with a remedy.
 Geometry plan_geometry(const SizeRequest& request);
 Geometry plan_growth(const Geometry& present, const SizeRequest& request);
 

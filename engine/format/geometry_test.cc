@@ -5,6 +5,7 @@
 #include <cerrno>
 #include <cstdint>
 #include <optional>
+#include <string_view>
 #include <vector>
 
 #include "engine/base/sizes.h"
@@ -54,6 +55,22 @@ TEST(Geometry, GrowingTheDiskGrowsTheStoreAndNothingShrinks) {
   EXPECT_EQ(plan_growth(present, {{}, 4 * kGiB}).disk_blocks, present.disk_blocks);
   EXPECT_EQ(error_of([&] { plan_growth(present, {kGiB - kBlockBytes}); }), EINVAL);
   EXPECT_EQ(error_of([&] { plan_growth(present, {{}, kGiB}); }), EINVAL);
+}
+
+TEST(Geometry, AnExactSizeIsKeptAndNeverShrinks) {
+  const Geometry present = plan_geometry({.disk_bytes = kGiB + 512, .exact = true});
+  EXPECT_EQ(present.sizes().disk_bytes, kGiB + 512);
+  EXPECT_EQ(plan_geometry({kGiB + 512}).sizes().disk_bytes, kGiB + kBlockBytes);
+  EXPECT_EQ(plan_growth(present, {{}, 4 * kGiB}).sizes().disk_bytes, kGiB + 512);
+  EXPECT_EQ(plan_growth(present, {.disk_bytes = kGiB + 513, .exact = true}).sizes().disk_bytes, kGiB + 513);
+  EXPECT_EQ(error_of([&] { plan_growth(present, {.disk_bytes = kGiB + 511, .exact = true}); }), EINVAL);
+}
+
+TEST(Geometry, AStoreAtItsLimitIsNotToldToGrow) {
+  const Geometry small = plan_geometry({kGiB});
+  const Geometry largest = plan_growth(small, {{}, small.sizes().largest_store_bytes()});
+  EXPECT_NE(small.sizes().how_to_get_room().find("resize"), std::string_view::npos);
+  EXPECT_EQ(largest.sizes().how_to_get_room().find("resize"), std::string_view::npos);
 }
 
 }  // namespace

@@ -8,6 +8,7 @@
 
 #include "engine/base/clock.h"
 #include "engine/base/types.h"
+#include "engine/format/format.h"
 
 namespace logdisk {
 
@@ -18,7 +19,7 @@ inline constexpr WallTime kLatestTime{std::chrono::milliseconds(253'402'300'799'
 struct Point {
   Epoch epoch;  // The epoch that the point ends.
   WallTime time;
-  uint64_t disk_blocks = 0;
+  DiskSize disk_size{};
   std::string name;  // Empty for a recovery point, which may be dropped to make room.
 };
 

@@ -135,7 +135,7 @@ void LogWriter::seal() {
 
 void LogWriter::end_record() {
   const SegmentId segment = geometry_.segment_of(position_.place);
-  open_->finish(durable_, geometry_.disk_blocks, image_id_);
+  open_->finish(durable_, geometry_.disk_size(), image_id_);
   length_.add(open_->summary());
   position_ = position_after(std::exchange(open_, nullptr)->summary(), geometry_);
   if (geometry_.segment_of(position_.place) != segment) filled_.push_back(segment);

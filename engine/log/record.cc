@@ -29,9 +29,9 @@ void Record::add(const Entry& entry, const std::byte* data) {
   std::memcpy(blocks_[places_.size()].data(), data, kBlockBytes);
 }
 
-void Record::finish(Sequence durable, uint64_t disk_blocks, uint64_t image_id) {
+void Record::finish(Sequence durable, DiskSize disk_size, uint64_t image_id) {
   blocks_[0].as<Summary>().durable = durable;
-  blocks_[0].as<Summary>().disk_blocks = disk_blocks;
+  blocks_[0].as<Summary>().disk_size = disk_size;
   seal(blocks_[0], kRecordMagic, image_id);
 }
 

@@ -24,7 +24,7 @@ class Record {
   // `data` is the block of a kWrite entry, and otherwise null.
   void add(const Entry& entry, const std::byte* data);
   // Completes and seals the summary. The record does not change afterwards, so it can be written without the lock.
-  void finish(Sequence durable, uint64_t disk_blocks, uint64_t image_id);
+  void finish(Sequence durable, DiskSize disk_size, uint64_t image_id);
 
   void add_transfers(std::vector<Transfer>& batch);
   // The data that this record puts at `place`, or null.

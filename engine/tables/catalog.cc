@@ -23,7 +23,7 @@ void Catalog::load(PageTree& pages, uint32_t count) {
   for (uint32_t i = 0; i < count; ++i) {
     const PointItem& item =
         pages.read(page_of(Table::kPoints, i / kPointsPerPage)).as<PageOf<PointItem>>()[i % kPointsPerPage];
-    add({item.epoch, WallTime(std::chrono::milliseconds(item.unix_milliseconds)), item.disk_blocks,
+    add({item.epoch, WallTime(std::chrono::milliseconds(item.unix_milliseconds)), item.disk_size,
          std::string(item.name.data(), strnlen(item.name.data(), kMaxNameBytes))});
   }
   saved_pages_ = pages_needed();
@@ -45,7 +45,7 @@ void Catalog::save(PageTree& pages) {
     saved_pages_ = std::max(saved_pages_, page + 1);
     for (size_t i = 0; i < kPointsPerPage && page * kPointsPerPage + i < points_.size(); ++i) {
       const Point& point = points_[page * kPointsPerPage + i];
-      items[i] = {point.epoch, 0, point.time.time_since_epoch().count(), point.disk_blocks, {}};
+      items[i] = {point.epoch, 0, point.time.time_since_epoch().count(), point.disk_size, {}};
       std::ranges::copy(point.name, items[i].name.begin());
     }
   }

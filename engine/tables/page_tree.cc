@@ -249,6 +249,7 @@ void PageTree::fetch(const PagePointer& pointer, NodeId id, Block& contents) con
   if (!geometry_.contains(pointer.place)) throw damaged("a table page points outside the store");
   read_with_retries(store_, pointer.place, contents);
   if (!page_matches(pointer.checksum, image_id_, id.level, id.first, contents)) {
+    if (on_damage_) on_damage_();
     throw damaged(fmt::format("the table page at byte {} fails its checksum", byte_offset(pointer.place)));
   }
 }

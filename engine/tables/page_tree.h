@@ -93,6 +93,8 @@ class PageTree {
   Pba verify(Lock& lock, NodeId id) REQUIRES(engine_lock);
   // From now on a page that cannot be read is replaced by zeroes, and `on_loss` is told which pages went with it.
   void salvage(std::function<void(PageId first, uint64_t count)> on_loss) { on_loss_ = std::move(on_loss); }
+  // `on_damage` is called, under the lock, whenever a page proves corrupt.
+  void report_damage_to(std::function<void()> on_damage) { on_damage_ = std::move(on_damage); }
   // Makes the next checkpoint write the node, even if nothing in it changes.
   void rewrite(NodeId id) { mark_dirty(descend(id, false)); }
 
@@ -156,6 +158,7 @@ class PageTree {
   size_t slab_pages_ = 0;
   std::vector<Block*> spare_;  // Has room for every block, so that returning one never allocates.
   std::function<void(PageId, uint64_t)> on_loss_;
+  std::function<void()> on_damage_;
   bool rehearsing_ = false;
   std::vector<Missing> missing_;
   uint64_t misses_ = 0;

@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "engine/base/error.h"
+#include "engine/base/sizes.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"

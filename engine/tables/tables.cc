@@ -34,6 +34,7 @@ Tables::Tables(Store& store, const Geometry& geometry, const Root& root, uint64_
       segments(geometry),
       free_pairs(geometry),
       totals(root.totals),
+      damage(root.damage),
       geometry_(geometry) {
   segments.load(pages, root.touched_segments);
   // Formatting and repair start from a root without segments, and fill in the rest themselves.
@@ -44,7 +45,7 @@ Tables::Tables(Store& store, const Geometry& geometry, const Root& root, uint64_
                      (!totals.restoring || catalog.find(totals.restoring) != nullptr) &&
                      versions.head().pages <= geometry.store_pairs() && deaths.head().pages <= geometry.store_pairs() &&
                      std::ranges::all_of(catalog.points(), [&](const Point& point) {
-                       return point.disk_blocks > 0 && point.disk_blocks <= geometry.disk_blocks;
+                       return point.disk_size.blocks > 0 && point.disk_size.blocks <= geometry.disk_blocks;
                      });
   if (!sound) throw damaged("the checkpoint root contradicts the list of snapshots");
 

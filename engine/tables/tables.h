@@ -2,7 +2,7 @@
 //
 // It changes only through apply(), in the order of the log, whether the entry was just appended or is being
 // replayed. That is why recovery arrives at exactly the state that the server had. Only what no reader can see,
-// such as where pages lie and how complete the death index is, changes without an entry.
+// such as where pages lie, how complete the death index is and what damage is known, changes without an entry.
 // The engine's lock guards it. Methods that only look may be rehearsed in PageTree::load().
 #pragma once
 
@@ -23,6 +23,7 @@
 #include "engine/tables/catalog.h"
 #include "engine/tables/death_index.h"
 #include "engine/tables/free_pairs.h"
+#include "engine/tables/known_damage.h"
 #include "engine/tables/page_tree.h"
 #include "engine/tables/recent_changes.h"
 #include "engine/tables/segments.h"
@@ -73,6 +74,7 @@ class Tables {
   Segments segments;
   FreePairs free_pairs;
   Totals totals;
+  KnownDamage damage;
   RecentChanges changes;
   // The deleted points that the pruner has yet to take up.
   std::set<Epoch> forgotten;

@@ -199,6 +199,7 @@ void Tables::move(Lba lba, Epoch death, Pba destination) {
   segments.add_block(destination, moves_keep_age ? segments[geometry_.segment_of(block->place)].stamp : totals.clock);
   segments.drop_block(block->place);
   blocks.move(block->place, destination);
+  damage.follow_move({lba, block->place}, destination);
 }
 
 void Tables::rehash(const Entry& entry) {
@@ -225,6 +226,7 @@ void Tables::update_block(const Version& block, Pba place, Checksum checksum) {
 }
 
 void Tables::drop(const Version& block) {
+  damage.remove({block.lba, block.place});
   if (block.place == kLostPlace) return;
   segments.drop_block(block.place);
   blocks.forget(block.place);
@@ -232,9 +234,10 @@ void Tables::drop(const Version& block) {
 }
 
 void Tables::add_point(const Entry& entry) {
-  require(Epoch{entry.word} == totals.epoch && totals.epoch + 1 != kLive && entry.lba &&
-          entry.lba.value <= geometry_.disk_blocks);
-  catalog.add({totals.epoch, WallTime(std::chrono::milliseconds(entry.operand)), entry.lba.value, {}});
+  const auto size = std::bit_cast<DiskSize>(entry.lba);
+  require(Epoch{entry.word} == totals.epoch && totals.epoch + 1 != kLive && size.blocks > 0 &&
+          size.blocks <= geometry_.disk_blocks);
+  catalog.add({totals.epoch, WallTime(std::chrono::milliseconds(entry.operand)), size, {}});
   ++totals.epoch;
   totals.changed = 0;
 }

@@ -53,3 +53,13 @@ def set_superblock_field(image: Path, offset: int, value: int) -> None:
     struct.pack_into("<I", block, 8, crc32c(block[12:]))
     for place in SUPERBLOCKS:
         overwrite(image, place, block)
+
+
+def harm_map_page(image: Path, index: int) -> None:
+    """Spoils the page that maps mebibyte `index` of a stopped image, by following the pointers from the root."""
+    with image.open("rb") as file:
+        place = ROOTS[0] + 80
+        for shift in 24, 16, 8, 0, None:
+            page = struct.unpack("<Q", os.pread(file.fileno(), 8, place))[0] * BLOCK
+            place = page if shift is None else page + (index >> shift & 255) * 16
+    overwrite(image, place, b"?" * 16)

@@ -1,0 +1,69 @@
+#include "cli/backup_source.h"
+
+#include <algorithm>
+#include <cerrno>
+#include <cstring>
+#include <utility>
+
+#include "cli/session.h"
+#include "engine/base/block.h"
+#include "engine/base/error.h"
+#include "engine/base/progress.h"
+#include "engine/store/location.h"
+
+namespace logdisk {
+
+BackupSource::BackupSource(const std::string& image) : session_(open_session(image, Access::kRead)) {
+  try {
+    identity_ = call({{"command", "identify"}}).result;
+  } catch (const Error& error) {
+    if (error.code() != EINVAL) throw;
+  }
+}
+
+BackupSource::Opened BackupSource::open(const std::string& point, const std::optional<std::string>& since) {
+  Json request{{"command", "backup"}, {"snapshot", as_name(point)}};
+  if (since) request["since"] = as_name(*since);
+  const Json reply = call(request).result;
+  size_ = reply["size_bytes"];
+  return {size_, reply["since_bytes"], reply.value("point_id", ""), reply.value("since_id", "")};
+}
+
+void BackupSource::for_each_change(const std::function<void(const Extent&)>& visit) {
+  for (uint64_t next = 0; next < size_;) {
+    const Json changes = call({{"command", "changes"}, {"offset", next}}).result;
+    for (const Json& range : changes["ranges"]) visit({range.at(0), range.at(1), range.at(2)});
+    next = changes["next"];
+  }
+}
+
+BackupSource::Data BackupSource::read(std::span<const ByteRange> ranges) {
+  Json request{{"command", "read"}, {"ranges", Json::array()}, {"salvage", true}};
+  uint64_t total = 0;
+  for (const auto& [offset, bytes] : ranges) {
+    request["ranges"].push_back({offset, bytes});
+    total += bytes;
+  }
+  Reply reply = call(request);
+  if (reply.data.size() != total) throw Error(EIO, "the server sent too little data");
+  Data data{std::move(reply.data)};
+  if (reply.result.contains("damaged")) reply.result["damaged"].get_to(data.damaged);
+  return data;
+}
+
+std::vector<bool> BackupSource::recognise(uint64_t offset, std::span<const Block> blocks) {
+  std::vector<bool> same(blocks.size());
+  if (!identity_.contains("digest_key")) return same;
+  const uint64_t bytes = std::min<uint64_t>(blocks.size_bytes(), size_ - offset);
+  const Reply reply = call({{"command", "digests"}, {"range", {offset, bytes}}});
+  std::vector<Digest> digests(blocks.size());
+  std::memcpy(digests.data(), reply.data.data(), std::min(reply.data.size(), std::span(digests).size_bytes()));
+  const uint64_t key = identity_["digest_key"];
+  for (size_t i = 0; i < blocks.size(); ++i)
+    same[i] = digests[i] == digest_of(blocks[i], offset + i * kBlockBytes, key);
+  return same;
+}
+
+Reply BackupSource::call(const Json& request) { return session_->call(request, ignore_progress); }
+
+}  // namespace logdisk

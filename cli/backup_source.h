@@ -1,0 +1,63 @@
+// The image that a backup reads. Its server may be of the first release, which knows fewer requests.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <set>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "control/json.h"
+#include "control/session.h"
+#include "disk/digest.h"
+#include "engine/base/block.h"
+#include "engine/base/types.h"
+
+namespace logdisk {
+
+class BackupSource {
+ public:
+  struct Opened {
+    uint64_t bytes = 0;
+    uint64_t since_bytes = 0;
+    // See Connection::point_id(). Empty if the server does not give them.
+    std::string point_id;
+    std::string since_id;
+  };
+
+  struct Data {
+    std::vector<std::byte> bytes;  // Of the ranges, end to end.
+    std::set<uint64_t> damaged;    // The offsets of the blocks that could not be read.
+  };
+
+  explicit BackupSource(const std::string& image);
+
+  // See Disk for these two. Empty if the server does not give them.
+  [[nodiscard]] std::string fingerprint() const { return identity_.value("fingerprint", ""); }
+  [[nodiscard]] std::string opening_id() const { return identity_.value("opening_id", ""); }
+  uint64_t client_count() { return call({{"command", "status"}}).result["clients"]; }
+
+  // Chooses the point that the methods below read, by its lasting name. It cannot be deleted while this object lasts.
+  Opened open(const std::string& point, const std::optional<std::string>& since = {});
+  [[nodiscard]] uint64_t size() const { return size_; }
+
+  // Visits, in order, the extents that differ from the `since` point or, without one, all of them.
+  void for_each_change(const std::function<void(const Extent&)>& visit);
+  // Takes up to kMaxReadRanges ranges, which start on block boundaries and add up to at most kMaxReadBytes.
+  Data read(std::span<const ByteRange> ranges);
+  // For each of the blocks from `offset`, up to kMaxReadBytes, whether the point is known to have the same contents.
+  std::vector<bool> recognise(uint64_t offset, std::span<const Block> blocks);
+
+ private:
+  Reply call(const Json& request);
+
+  std::unique_ptr<Session> session_;
+  Json identity_ = Json::object();
+  uint64_t size_ = 0;
+};
+
+}  // namespace logdisk

@@ -1,0 +1,161 @@
+#include "cli/backup_transfer.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cstddef>
+#include <cstring>
+#include <set>
+#include <span>
+#include <utility>
+#include <vector>
+
+#include "cli/terminal.h"
+#include "control/session.h"
+#include "engine/base/block.h"
+#include "engine/base/logging.h"
+#include "engine/base/types.h"
+#include "engine/base/units.h"
+
+namespace logdisk {
+namespace {
+
+class Transfer {
+ public:
+  Transfer(BackupSource& source, BackupTarget& target, bool writing)
+      : source_(source), target_(target), writing_(writing), bar_(writing ? "backing up" : "verifying") {}
+
+  Transferred copy() {
+    source_.for_each_change([&](const Extent& extent) {
+      extent.has_data ? fetch(extent.offset, extent.bytes)
+                      : change(Verdict::kZero, extent.offset, extent.bytes, nullptr);
+    });
+    flush();
+    return result_;
+  }
+
+  Transferred compare() {
+    held_ = make_blocks(kMaxReadBytes / kBlockBytes);
+    uint64_t done = 0;
+    source_.for_each_change([&](const Extent& extent) {
+      for (const uint64_t end = extent.offset + extent.bytes; done < end; done += kMaxReadBytes) {
+        const uint64_t next = extent.has_data ? done : target_.skip_zeroes(done, end);
+        done = next == end ? end : next / kBlockBytes * kBlockBytes;
+        if (done == end) return;
+        compare_window(done, std::min(kMaxReadBytes, source_.size() - done));
+      }
+    });
+    return result_;
+  }
+
+ private:
+  enum class Verdict { kSame, kDamaged, kZero, kWrite };
+
+  void compare_window(uint64_t offset, uint64_t bytes) {
+    const std::span blocks(held_.get(), divide_up(bytes, kBlockBytes));
+    blocks.back() = {};
+    target_.read(offset, std::as_writable_bytes(blocks).first(bytes));
+    held_offset_ = offset;
+    const std::vector<bool> same = source_.recognise(offset, blocks);
+    for (uint64_t within = 0; within < bytes; within += kBlockBytes) {
+      if (!same[within / kBlockBytes]) fetch(offset + within, std::min(kBlockBytes, bytes - within));
+    }
+    flush();
+    bar_.show(offset + bytes, source_.size());
+  }
+
+  // Gathers ranges into few requests.
+  void fetch(uint64_t offset, uint64_t bytes) {
+    while (bytes > 0) {
+      if (ranges_.size() == kMaxReadRanges || gathered_ == kMaxReadBytes) flush();
+      if (ranges_.empty() || ranges_.back().offset + ranges_.back().bytes != offset) ranges_.push_back({offset, 0});
+      const uint64_t taken = std::min(bytes, kMaxReadBytes - gathered_);
+      ranges_.back().bytes += taken;
+      gathered_ += taken;
+      offset += taken;
+      bytes -= taken;
+    }
+  }
+
+  void flush() {
+    if (ranges_.empty()) return;
+    const BackupSource::Data data = source_.read(ranges_);
+    std::span rest(data.bytes);
+    for (const auto& [offset, bytes] : std::exchange(ranges_, {})) {
+      settle(offset, rest.first(bytes), data.damaged);
+      rest = rest.subspan(bytes);
+      bar_.show(offset + bytes, source_.size());
+    }
+    gathered_ = 0;
+  }
+
+  // Acts on each run of blocks that have the same verdict.
+  void settle(uint64_t offset, std::span<const std::byte> data, const std::set<uint64_t>& damaged) {
+    const auto verdict_at = [&](uint64_t within) {
+      if (damaged.contains(offset + within)) return Verdict::kDamaged;
+      return judge(offset + within, data.subspan(within, std::min<uint64_t>(kBlockBytes, data.size() - within)));
+    };
+    for (uint64_t start = 0, end = 0; start < data.size(); start = end) {
+      const Verdict verdict = verdict_at(start);
+      do {
+        end = std::min<uint64_t>(end + kBlockBytes, data.size());
+      } while (end < data.size() && verdict_at(end) == verdict);
+      change(verdict, offset + start, end - start, &data[start]);
+    }
+  }
+
+  [[nodiscard]] Verdict judge(uint64_t offset, std::span<const std::byte> block) const {
+    if (held_ && std::memcmp(&held_[(offset - held_offset_) / kBlockBytes], block.data(), block.size()) == 0) {
+      return Verdict::kSame;
+    }
+    return block.size() == kBlockBytes && is_zero_block(block.data()) ? Verdict::kZero : Verdict::kWrite;
+  }
+
+  void change(Verdict verdict, uint64_t offset, uint64_t bytes, const std::byte* data) {
+    if (verdict == Verdict::kSame) return;
+    if (verdict == Verdict::kDamaged) {
+      result_.damaged.add(offset, bytes);
+    } else if (!writing_) {
+      result_.differing.add(offset, bytes);
+    } else if (verdict == Verdict::kZero) {
+      target_.zero(offset, bytes);
+      result_.zeroed_bytes += bytes;
+    } else {
+      target_.write(offset, {data, bytes});
+      result_.copied_bytes += bytes;
+    }
+  }
+
+  BackupSource& source_;
+  BackupTarget& target_;
+  const bool writing_;
+  ProgressBar bar_;
+  std::vector<ByteRange> ranges_;
+  uint64_t gathered_ = 0;
+  Blocks held_;  // While comparing: the target's contents from held_offset_.
+  uint64_t held_offset_ = 0;
+  Transferred result_;
+};
+
+}  // namespace
+
+void RangeList::add(uint64_t offset, uint64_t length) {
+  bytes += length;
+  if (!first.empty() && first.back().offset + first.back().bytes == offset) {
+    first.back().bytes += length;
+  } else if (first.size() < kMostListed) {
+    first.push_back({offset, length});
+  }
+}
+
+Transferred copy_changes(BackupSource& source, BackupTarget& target) { return Transfer(source, target, true).copy(); }
+
+Transferred copy_differences(BackupSource& source, BackupTarget& target) {
+  return Transfer(source, target, true).compare();
+}
+
+Transferred find_differences(BackupSource& source, BackupTarget& target) {
+  return Transfer(source, target, false).compare();
+}
+
+}  // namespace logdisk

@@ -1,0 +1,42 @@
+// The requests with which one caller reads a point for a backup.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "control/json.h"
+#include "control/session.h"
+#include "disk/connection.h"
+#include "disk/disk.h"
+#include "engine/base/types.h"
+
+namespace logdisk {
+
+class BackupService {
+ public:
+  explicit BackupService(Disk& disk) : disk_(disk) {}
+
+  // Opens the point to read, and the one to compare it with, if any. Both must be given by their lasting names.
+  Json open(const std::string& point, const std::optional<std::string>& since);
+  // The ranges that a backup must write, from `offset` up to "next".
+  Json changes(uint64_t offset);
+  // With `salvage`, blocks that cannot be read are listed as "damaged", and do not fail the request.
+  Reply read(std::span<const ByteRange> ranges, bool salvage);
+  Reply digests(ByteRange range);
+
+ private:
+  uint64_t find_changes(uint64_t offset, uint64_t end, std::vector<Extent>& found);
+  void require_within(ByteRange range, uint64_t most_bytes);
+  Connection& source();
+
+  Disk& disk_;
+  // The connections keep the two points from being deleted while the backup runs.
+  std::unique_ptr<Connection> source_;
+  std::unique_ptr<Connection> since_;
+};
+
+}  // namespace logdisk
