@@ -14,9 +14,8 @@ Attaches the export, waits until it is usable, prints the device on standard
 output, and says on standard error which method it used. *logdisk-detach*(1)
 detaches the device. A failure or an interruption leaves nothing attached.
 
-The device has 4 KiB sectors. It uses four connections, or one if the server
-allows no more or the export is a past time. A read-only export gives a
-read-only device.
+The device uses four connections, or one if the server allows no more or the
+export is a past time. A read-only export gives a read-only device.
 
 A writable export that this user has already attached is refused, because two
 caches over one disk corrupt it. Attachments by other users, on other machines
@@ -35,11 +34,29 @@ or under another host name are not detected.
 	server. This lets a journal be replayed, or a repair be tried, on a snapshot.
 	The export must not change while it is attached.
 
+*--sector-size* _BYTES_
+	*512* or *4096*, in place of the size that is detected.
+
 *--wait* _SECONDS_
 	Keep trying this long to reach the server. The default is to try once.
 
 *-h*, *--help*
 	Show a summary.
+
+# SECTORS AND PARTITIONS
+
+The device has the sector size that the disk was made for. That is 512 bytes if
+its partition table or file system needs them, or if its size is not a multiple
+of 4 KiB. Otherwise, as on a blank disk, it is 4096.
+
+A DOS table does not record its sector size, so the size is taken at which the
+partitions fit and more of them have known contents. If none has any and they
+fit either way, it is 4096. Nor does detection look inside a LUKS or LVM volume
+that fills the whole disk. Give *--sector-size* in those cases if it is wrong.
+
+The partitions of a GPT or DOS table are listed on standard error, and get
+devices such as /dev/nbd0p1, with or without udev. With the *fuse* method, the
+list has their offsets in the file instead.
 
 # URIS
 

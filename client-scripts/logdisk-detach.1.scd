@@ -14,8 +14,8 @@ Flushes and detaches a device that *logdisk-attach*(1) printed, and ends the
 helper processes behind it. Run it as the user who attached the device.
 
 A device that is mounted, used as swap or held by another device stacked on it
-is refused. If the server is gone, the device is detached with a warning that
-unflushed writes may be lost.
+is refused, and so is one with such a partition. If the server is gone, the
+device is detached with a warning that unflushed writes may be lost.
 
 # OPTIONS
 

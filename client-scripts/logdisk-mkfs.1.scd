@@ -11,7 +11,7 @@ logdisk-mkfs - format an NBD export
 # DESCRIPTION
 
 Attaches the export, formats it and detaches it again; or formats a device that
-is already attached. *logdisk-attach*(1) describes URIs.
+is already attached, or one of its partitions. *logdisk-attach*(1) describes URIs.
 
 The default is ext4 in the bundled layout, a readable *mke2fs.conf*(5) profile
 in share/logdisk/client/profiles. If a user other than root formats ext4, that

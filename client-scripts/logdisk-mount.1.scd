@@ -19,14 +19,25 @@ give their space back to the server.
 
 Without root, the file system must be ext4 and _DIR_ must be empty. The file
 system is checked with *e2fsck -p* and mounted by *fuse2fs*(1), which keeps no
-journal: a crash while it is mounted can damage the file system.
+journal: a crash while it is mounted can damage the file system. A partition
+then also needs *nbdkit*(1).
+
+# PARTITIONS
+
+If the disk has a GPT or DOS table and one file system, that is mounted. If it
+has several, they are listed for *--partition*. Swap, LUKS, LVM and RAID are
+named but not opened; use *logdisk-attach*(1) and their own tools.
+
+Each partition of a snapshot can be mounted by a command of its own. The live
+disk is attached only once: mount its further partitions with *mount*(8), from
+the devices beside the one that this command names, and unmount those first.
 
 # SNAPSHOTS AND PAST TIMES
 
 A read-only export, such as a snapshot or *@-10m*, is mounted read-only, even
 while the live disk is mounted. Its journal is replayed in a throwaway overlay,
 and its duplicate UUID is ignored or is replaced in the overlay. Nothing is
-written to the server.
+written to the server. *logdisk-attach*(1) describes how to write a time.
 
 # OPTIONS
 
@@ -34,8 +45,14 @@ written to the server.
 	Mount options, added after the bundled ones and so overriding them. May be
 	repeated.
 
+*--partition* _N_
+	Mount partition _N_, as *fdisk*(8) numbers them. 0 is the whole disk.
+
 *--method* _METHOD_
 	*auto* (the default), *nbd*, *loop* or *fuse*; see *logdisk-attach*(1).
+
+*--sector-size* _BYTES_
+	*512* or *4096*, in place of the size that is detected; see *logdisk-attach*(1).
 
 *--wait* _SECONDS_
 	Keep trying this long to reach the server. The default is to try once.
@@ -56,6 +73,10 @@ Mount the live disk:
 Mount it as it was ten minutes ago:
 
 	logdisk-mount nbd://localhost/@-10m /mnt/before
+
+Mount a virtual machine's second partition as it was yesterday afternoon:
+
+	logdisk-mount --partition 2 'nbd://localhost/@yesterday 14:00' /mnt/vm
 
 # SEE ALSO
 

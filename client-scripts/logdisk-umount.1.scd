@@ -15,7 +15,8 @@ behind it, in that order. Run it as the user who mounted _DIR_. It also detaches
 the device and ends the helpers after a plain *umount*(8).
 
 A busy file system stays mounted and attached; close what uses it and run the
-command again.
+command again. Likewise the device stays attached while another of its
+partitions is in use.
 
 If the server is gone, the command still unmounts and detaches, with a warning
 that unflushed writes may be lost. A mount does not survive its server's

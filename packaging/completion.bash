@@ -27,6 +27,10 @@ _logdisk() {
 
     if [[ $prev == --method ]]; then
         _logdisk_offer 'auto nbd loop fuse'
+    elif [[ $prev == --sector-size ]]; then
+        _logdisk_offer '512 4096'
+    elif [[ $prev == --partition ]]; then
+        return
     elif [[ $prev == --type || $prev == -t ]]; then
         _logdisk_offer 'ext4 xfs btrfs'
     elif [[ $cur == -* ]]; then

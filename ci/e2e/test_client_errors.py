@@ -43,6 +43,8 @@ def formatted(server: Server, client: Client) -> Server:
     (["attach", f"{NOWHERE}&tls-psk-file=key"], "start it with nbds"),
     (["mkfs", "--type", "zfs", NOWHERE], "ext4, xfs or btrfs"),
     (["mkfs", "--label", "é" * 9, NOWHERE], "at most 16 bytes"),
+    (["attach", "--sector-size", "4K", NOWHERE], "512 or 4096"),
+    (["mount", "--partition", "p1", NOWHERE, "."], "a partition's number"),
     (["mount", NOWHERE], "a URI and a folder"),
     (["umount"], "give one folder"),
     (["detach", ""], "give one device"),

@@ -2,8 +2,8 @@
 # Turn the parsed URI into a device. Until keep_attachment is called, any exit undoes everything.
 source "${BASH_SOURCE[0]%/*}/uri.sh"
 source "${BASH_SOURCE[0]%/*}/release.sh"
+source "${BASH_SOURCE[0]%/*}/layout.sh"
 
-readonly sector_bytes=4096
 readonly answer_seconds=30  # for the server's first answer
 readonly request_seconds=30 # before the kernel gives up on a request
 
@@ -72,7 +72,7 @@ ask_server() {
     [[ $answer == *is_read_only:* ]]
 }
 
-# probe_export WAIT_SECONDS: set $read_only and $connections.
+# probe_export WAIT_SECONDS: set $read_only, $connections and $export_bytes.
 probe_export() {
     local deadline=$((SECONDS + $1)) answer
     need nbdinfo libnbd-bin
@@ -83,6 +83,8 @@ probe_export() {
         fi
         sleep 1
     done
+    [[ $answer =~ export-size:\ ([0-9]+) ]] || die "nbdinfo gave no size for $uri_text: $answer"
+    export_bytes=${BASH_REMATCH[1]}
     read_only=''
     [[ $answer != *'is_read_only: true'* ]] || read_only=yes
     # Each connection to a time such as @-10m could reach a different recovery point.
@@ -97,6 +99,8 @@ refuse_if_attached() {
     for record in "${found[@]}"; do
         device=$(held_device) folder=$(recall mountpoint)
         if [[ $device && $folder ]]; then
+            [[ ! -f $record/partition || ! -b $device ]] ||
+                say "note: to use another of its partitions too, run 'mount ${device}pN FOLDER'"
             die "$uri_text is already mounted on $folder; run logdisk-umount on that first"
         elif [[ $device ]]; then
             die "$uri_text is already attached as $device; use that, or run logdisk-detach on it first"
@@ -117,9 +121,10 @@ claim_export() {
     exec {lock}<&-
 }
 
-# start_relay [overlay]: put a private nbdkit in front of the export, and point the parsed URI at it.
+# start_relay PREFIX [FILTER PARAMETER...]: put a private nbdkit in front of the export, and point the parsed URI at it.
+# PREFIX starts the names of its files in the record.
 start_relay() {
-    local filter=() parameters=("export=$uri_export")
+    local prefix=$1 filter=${2-} parameters=("export=$uri_export" "${@:3}")
     need nbdkit nbdkit
     if [[ $uri_socket ]]; then
         parameters+=("socket=$uri_socket")
@@ -130,25 +135,24 @@ start_relay() {
     [[ -z $uri_user ]] || parameters+=("tls-username=$uri_user")
     [[ -z $uri_psk_file ]] || parameters+=("tls-psk=$uri_psk_file")
     [[ -z $uri_certificates ]] || parameters+=("tls-certificates=$uri_certificates")
-    # One shared connection keeps the overlay on one recovery point.
-    [[ -z ${1-} ]] || filter=(--filter=cow) parameters+=(shared=true)
     # With more threads, nbdkit before 1.34 aborts when a client goes away with requests in flight.
     # In the foreground, nbdkit 1.32.5 exits with its parent even unasked, so `timeout 0` is a parent that stays.
-    start_process relay timeout 0 nbdkit --exit-with-parent --threads 1 --unix "$record/socket" \
-        --pidfile "$record/nbdkit.pid" "${filter[@]}" nbd "${parameters[@]}"
-    await_process relay test -s "$record/nbdkit.pid"
-    remember_process nbdkit "$(<"$record/nbdkit.pid")"
-    uri_socket=$record/socket uri_export='' uri_tls='' uri_user='' uri_psk_file='' uri_certificates=''
+    start_process "${prefix}relay" timeout 0 nbdkit --exit-with-parent --threads 1 --unix "$record/${prefix}socket" \
+        --pidfile "$record/${prefix}nbdkit.pid" ${filter:+"--filter=$filter"} nbd "${parameters[@]}"
+    await_process "${prefix}relay" test -s "$record/${prefix}nbdkit.pid"
+    remember_process "${prefix}nbdkit" "$(<"$record/${prefix}nbdkit.pid")"
+    uri_socket=$record/${prefix}socket uri_export='' uri_tls='' uri_user='' uri_psk_file='' uri_certificates=''
 }
 
 device_has_size() {
     [[ -b $device ]] && ! file_says "/sys/block/${device#/dev/}/size" 0
 }
 
-attach_nbd() {
-    local options=(-block-size "$sector_bytes" -connections "$connections" -timeout "$request_seconds")
+# connect_nbd SECTOR_BYTES
+connect_nbd() {
+    local options=(-block-size "$1" -connections "$connections" -timeout "$request_seconds")
     # nbd-client supports neither pre-shared keys nor default certificates, so a relay does such TLS for it.
-    [[ -z $uri_tls || ($uri_certificates && $uri_host) ]] || start_relay
+    [[ -z $uri_tls || ($uri_certificates && $uri_host) ]] || start_relay ''
     [[ -z $uri_export ]] || options+=(-name "$uri_export")
     if [[ $uri_tls ]]; then
         options+=(-cacertfile "$uri_certificates/ca-cert.pem" -tlshostname "$uri_host")
@@ -172,8 +176,20 @@ attach_nbd() {
     poll 30 device_has_size || die "$device did not become usable; see dmesg"
 }
 
-attach_fuse() {
-    mkdir "$record/fuse"
+# The driver needs the sector size before the disk can be read, so a wrong guess costs a second connection.
+attach_nbd() {
+    local guess=${sector_bytes:-$(default_sector_bytes)}
+    connect_nbd "$guess"
+    read_layout "$device"
+    ((sector_bytes != guess)) || return 0
+    disconnect_device "$device"
+    rm "$record/device" "$record/nbd-owner"
+    connect_nbd "$sector_bytes"
+    read_layout "$device"
+}
+
+start_nbdfuse() {
+    mkdir --parents "$record/fuse"
     start_process nbdfuse nbdfuse --connections "$connections" --pidfile "$record/nbdfuse.ready" \
         ${read_only:+--readonly} "$record/fuse/disk" "$(strict_uri)"
     await_process nbdfuse test -s "$record/nbdfuse.ready"
@@ -181,17 +197,41 @@ attach_fuse() {
     remember device "$device"
 }
 
+attach_fuse() {
+    start_nbdfuse
+    read_layout "$device"
+}
+
+# Make nbdfuse's file hold one partition alone. e2fsck takes an offset too, but drops it after replaying a journal.
+narrow_to_partition() {
+    rm "$record/device" "$record/nbdfuse.ready"
+    stop_nbdfuse
+    start_relay part- offset "offset=${starts[$1]}" "range=${sizes[$1]}"
+    start_nbdfuse
+}
+
 attach_loop() {
     attach_fuse
     remember loop yes
-    device=$(losetup --find --show --sector-size "$sector_bytes" ${read_only:+--read-only} "$device")
+    device=$(losetup --find --show --partscan --sector-size "$sector_bytes" ${read_only:+--read-only} "$device")
     remember device "$device"
 }
 
-# attach_export overlay|'': set $device. Call choose_method, begin_attachment and probe_export first.
+expose_partitions() {
+    local number
+    [[ -b $device ]] || return 0
+    for number in "${!starts[@]}"; do
+        ((number == 0)) || expose_partition "$device" "$number" "${starts[number]}" "${sizes[number]}" ||
+            say "warning: partition $number has no device; it may overlap another, or end beyond the disk"
+    done
+}
+
+# attach_export overlay|'': set $device and read its layout.
+# Call choose_method, begin_attachment and probe_export first.
 attach_export() {
     if [[ $1 ]]; then
-        start_relay overlay
+        # One shared connection keeps the overlay on one recovery point.
+        start_relay '' cow shared=true
         read_only=''
     elif [[ -z $read_only ]]; then
         claim_export

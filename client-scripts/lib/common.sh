@@ -41,6 +41,10 @@ check_wait() {
     [[ $1 =~ ^(0|[1-9][0-9]{0,5})$ ]] || usage_error "--wait takes a whole number of seconds, not '$1'"
 }
 
+check_sector_size() {
+    [[ $1 == 512 || $1 == 4096 ]] || usage_error "--sector-size takes 512 or 4096, not '$1'"
+}
+
 # poll SECONDS COMMAND...: repeat COMMAND until it succeeds, or fail after SECONDS.
 poll() {
     local deadline=$((SECONDS + $1))

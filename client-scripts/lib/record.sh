@@ -5,7 +5,8 @@
 #   export       which disk, if it is writable       device       what logdisk-attach printed
 #   mountpoint   where logdisk-mount mounted it      nbd-owner    what the kernel shows as the device's pid
 #   NAME.process a helper's pid and start time       NAME.log     what that helper printed
-#   loop         a loop device is used               mounted, disconnected: that step is done
+#   loop         a loop device is used               partition    the number of the mounted one, if any
+#   mounted, disconnected: that step is done
 
 if ((EUID == 0)); then
     records=/run/logdisk-client

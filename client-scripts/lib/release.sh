@@ -4,6 +4,7 @@
 # has gone. A step that cannot be done safely dies and keeps the record, for another try.
 # This runs in an exit trap, where a bare `return` gives the status from before the trap.
 source "${BASH_SOURCE[0]%/*}/record.sh"
+source "${BASH_SOURCE[0]%/*}/partitions.sh"
 
 # file_says FILE LINE: false also when the file has just vanished.
 file_says() {
@@ -45,6 +46,15 @@ device_released() {
 # Print what is mounted on a folder, the topmost last.
 mount_sources() {
     findmnt --noheadings --list --nofsroot --nocanonicalize --output SOURCE --mountpoint "$1" || true
+}
+
+# Print what logdisk-mount mounted from a device. nbdfuse's file keeps its name when it holds one partition.
+mounted_source() {
+    if [[ $1 != "$record"/* && -f $record/partition ]]; then
+        echo "${1}p$(recall partition)"
+    else
+        echo "$1"
+    fi
 }
 
 # Print what uses a device or its partitions: mount points, swap, or devices stacked on it.
@@ -89,12 +99,13 @@ warn_of_loss() {
 }
 
 unmount_file_system() {
-    local device=$1 folder sources
+    local device=$1 folder source sources
     folder=$(recall mountpoint)
     [[ $folder ]] || return 0
+    source=$(mounted_source "$device")
     sources=$(mount_sources "$folder")
-    [[ $'\n'$sources$'\n' == *$'\n'"$device"$'\n'* ]] || return 0
-    [[ ${sources##*$'\n'} == "$device" ]] || die "something else is mounted over $folder; unmount that first"
+    [[ $'\n'$sources$'\n' == *$'\n'"$source"$'\n'* ]] || return 0
+    [[ ${sources##*$'\n'} == "$source" ]] || die "something else is mounted over $folder; unmount that first"
     local command=(umount --no-canonicalize)
     [[ -b $device ]] || command=(fusermount3 -u)
     # Programs whose requests have just failed need a moment to close their files.
@@ -106,7 +117,8 @@ disconnect_device() {
     local device=$1
     refuse_if_used "$device"
     if [[ ! -f $record/disconnected ]]; then
-        sync -- "$device" 2>/dev/null || warn_of_loss
+        flush_with_partitions "$device" 2>/dev/null || warn_of_loss
+        hide_partitions "$device"
         case $device in
             /dev/nbd*) nbd-client -d "$device" >/dev/null ;;
             /dev/loop*) losetup --detach "$device" ;;
@@ -126,7 +138,7 @@ stop_nbdfuse() {
 }
 
 release_record() {
-    local device
+    local device helper
     # Helpers that are still starting are stopped first, or they could attach or mount behind our back.
     kill_process nbdinfo
     kill_process nbd-client
@@ -141,8 +153,10 @@ release_record() {
         poll 120 process_ended fuse2fs || die "fuse2fs is still writing; try again later"
         disconnect_device "$device"
     fi
+    [[ ! -f $record/device ]] || remove_stale_nodes "$(recall device)"
     stop_nbdfuse
-    kill_process nbdkit
-    kill_process relay
+    for helper in part-nbdkit part-relay nbdkit relay; do
+        kill_process "$helper"
+    done
     rm --recursive --force --one-file-system -- "$record"
 }
