@@ -77,6 +77,35 @@ list has their offsets in the file instead.
 disk. Paths may be relative. Spaces and accents may be typed as they are; write
 %, & and ? in a name as %25, %26 and %3F.
 
+# TIMES
+
+An _EXPORT_ that starts with *@* is the disk at a past time. The command says on
+standard error which instant it understood. After the *@* comes one of these:
+
+*-10m*, *-1h30m*
+	That long ago, by the server's clock.
+
+*10 min ago*, *now*
+	By this machine's clock.
+
+*2026-01-31T10:30*, *2026-01-31 10:30:15.5*, *2026-01-31*
+	A date alone is its midnight.
+
+*10:30*, *today*, *yesterday*, *yesterday 14:00*
+	A time alone is today's, and a day alone is its midnight.
+
+*Sat Jan 31 10:30:00 CET 2026*, *Sat 2026-01-31 10:30:00 CET*, *Jan 31 10:30:00*
+	What *date*(1) and *journalctl*(1) print in English. Without a year, it is the
+	latest such day up to today.
+
+*1769851800*
+	Seconds since 1970.
+
+A time of day is in the user's zone (*TZ*), unless it ends with *Z*, *UTC*, *GMT* or
+an offset such as *+01:00*. Any other abbreviation must be the one that the user's
+zone has at that time. A time that the clocks skip or repeat is refused, with
+the choices. A future time reads as the newest recovery point, with a warning.
+
 # ENVIRONMENT
 
 *LOGDISK_CLIENT_STATE*

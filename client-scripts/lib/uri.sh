@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 # Parse and print NBD URIs. nbd-client accepts no URI, and libnbd accepts no raw spaces or accents in one.
+source "${BASH_SOURCE[0]%/*}/time.sh"
 
 # percent_decode VARIABLE TEXT
 percent_decode() {
@@ -60,7 +61,7 @@ check_tls_parameters() {
 }
 
 # Set uri_text (as typed), uri_tls, uri_user, uri_host, uri_port, uri_socket, uri_export, uri_psk_file and
-# uri_certificates. Paths become absolute.
+# uri_certificates. Paths become absolute, and a time becomes an instant.
 parse_uri() {
     local pattern='^nbd(s?)(\+unix)?://([^/?]*)(/([^?]*))?(\?(.*))?$' parts
     [[ $1 =~ $pattern ]] ||
@@ -80,6 +81,7 @@ parse_uri() {
         [[ -z $uri_socket ]] || usage_error "socket= needs a URI that starts with nbd+unix://"
     fi
     check_tls_parameters
+    resolve_export_time
 }
 
 # Print the parsed URI in the strict form that libnbd's tools take.
