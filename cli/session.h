@@ -11,6 +11,8 @@
 namespace logdisk {
 
 // A session with the image's server if it has one, and otherwise with the image itself, opened in this process.
+// If the path has lost its file to a removal or a rename, it still leads to the server. If an unserved file has taken
+// its place, it does so only for reading, and a change is refused.
 std::unique_ptr<Session> open_session(const std::string& image, Access access);
 
 // Sends one request and returns its result. With a label, it shows a progress bar.

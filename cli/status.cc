@@ -73,6 +73,8 @@ std::string label_value(const std::string& text) {
   return escaped;
 }
 
+bool is_lost(const Json& status) { return !status["image_change"].is_null() && status["image_state"] != "moved"; }
+
 void print_metrics(const std::string& image, const Json& status) {
   const auto print = [label = label_value(image)](std::string_view name, const char* help, const Json& value) {
     fmt::print("# HELP logdisk_{0} {1}\n# TYPE logdisk_{0} {2}\nlogdisk_{0}{{image=\"{3}\"}} {4}\n", name, help,
@@ -81,6 +83,8 @@ void print_metrics(const std::string& image, const Json& status) {
   };
   for (const Metric& metric : kMetrics) print(metric.name, metric.help, status.at(Json::json_pointer(metric.key)));
   print("failed", "Whether a failure has stopped writes.", !status["failure"].is_null());
+  print("image_lost", "Whether the served file was removed, replaced, truncated or overwritten.", is_lost(status));
+  print("unwritable", "Whether the host lets the server write nothing.", !status["unwritable"].is_null());
   print("filling_holes", "Whether writes go into holes.", status["cleaner"]["placement"] == "holes");
   if (const Json& oldest = status["history"]["oldest"]; oldest.is_string()) {
     print("history_oldest_timestamp_seconds", "How far back history reaches.",
@@ -130,6 +134,10 @@ void print_text(const std::string& image, const Json& status) {
                                                word(status["clients"]))
                                  : "not served");
   if (!status["failure"].is_null()) line("FAILED", word(status["failure"]) + "; fix the cause and restart the server");
+  if (!status["image_change"].is_null() && status["image_change"] != status["failure"]) {
+    line(is_lost(status) ? "IMAGE LOST" : "moved", word(status["image_change"]));
+  }
+  if (!status["unwritable"].is_null()) line("UNWRITABLE", word(status["unwritable"]));
   print_damage(status["damage"]);
   line("size", size_text(status["size_bytes"]));
   if (status["upgrade_left_bytes"] != 0) {
@@ -188,6 +196,7 @@ void status_command(const std::string& image, StatusForm form) {
   if (const bool met = status["bad_blocks"] != 0; !status.contains("damage")) {
     status["damage"] = {{"known", met}, {"blocks", 0}, {"more", met}, {"tables", false}};
   }
+  for (const char* key : {"image_state", "image_change", "unwritable"}) status.emplace(key, nullptr);
   if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));
   form == StatusForm::kPrometheus ? print_metrics(image, status) : print_text(image, status);
 }

@@ -14,6 +14,7 @@
 #include <span>
 #include <string>
 #include <utility>
+#include <vector>
 
 #include "control/json.h"
 #include "control/session.h"
@@ -71,6 +72,19 @@ SocketAddress::SocketAddress(const std::string& name)
 
 std::string abstract_socket_name(const std::string& identity) { return '\0' + ("logdisk/" + identity); }
 std::string run_socket_path(const std::string& identity) { return fmt::format("{}/{}.sock", kRunFolder, identity); }
+
+std::vector<std::string> path_socket_identities(const std::string& path) {
+  if (is_rbd(path)) return {};
+  const std::string place = path_identity(path);
+  return {place + "-0", place + "-1", place + "-2", place + "-3"};
+}
+
+ucred peer_of(int socket) {
+  ucred peer{.uid = static_cast<uid_t>(-1)};
+  socklen_t length = sizeof peer;
+  getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &length);
+  return peer;
+}
 
 Descriptor connect_socket(const std::string& name, int flags) {
   const SocketAddress address(name);
@@ -152,12 +166,8 @@ void answer_requests(int socket, Session& session) {
   }
 }
 
-std::unique_ptr<Session> connect_to_server(const std::string& image) {
-  const std::string identity = store_identity(image);
-  for (const std::string& name : {run_socket_path(identity), abstract_socket_name(identity)}) {
-    if (Descriptor socket = connect_socket(name)) return std::make_unique<RemoteSession>(std::move(socket));
-  }
-  return nullptr;
+std::unique_ptr<Session> remote_session(Descriptor socket) {
+  return std::make_unique<RemoteSession>(std::move(socket));
 }
 
 }  // namespace logdisk

@@ -12,6 +12,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "control/json.h"
 #include "control/session.h"
@@ -35,8 +36,15 @@ inline constexpr std::string_view kRunFolder = "/run/logdisk";
 std::string abstract_socket_name(const std::string& identity);
 std::string run_socket_path(const std::string& identity);
 
+// A server is found by its image's identity. In case the path loses that file, the server also takes the first of these
+// that is free. There are several, since a new server may start on the path while the old one runs.
+std::vector<std::string> path_socket_identities(const std::string& path);
+
 // Returns an invalid descriptor if nothing listens at `name`.
 Descriptor connect_socket(const std::string& name, int flags = 0);
+
+// Who is at the other end. If that cannot be told, it is a user that does not exist.
+ucred peer_of(int socket);
 
 // Sends and receives messages on a socket, which it does not own.
 class Channel {
@@ -59,7 +67,7 @@ class Channel {
 // Answers requests on a socket until the other side leaves or sends something that is not a message.
 void answer_requests(int socket, Session& session);
 
-// The session with the image's server on this host, or null.
-std::unique_ptr<Session> connect_to_server(const std::string& image);
+// The session with the server at the other end.
+std::unique_ptr<Session> remote_session(Descriptor socket);
 
 }  // namespace logdisk

@@ -1,5 +1,6 @@
 #include "control/control_server.h"
 
+#include <fmt/core.h>
 #include <poll.h>
 #include <sys/stat.h>
 
@@ -34,38 +35,42 @@ Descriptor listen_at(const std::string& name) {
   return listening ? std::move(socket) : Descriptor();
 }
 
-bool is_trusted(int socket) {
-  ucred peer{};
-  socklen_t length = sizeof peer;
-  return getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &length) == 0 && (peer.uid == 0 || peer.uid == geteuid());
-}
+bool is_listened_at(const std::string& name) { return connect_socket(name, SOCK_NONBLOCK) || errno == EAGAIN; }
 
-void turn_away(int socket, int code, const char* reason) {
+void turn_away(int socket, int code, const std::string& reason) {
   Channel(socket, 0).send({{"error", reason}, {"code", code}});
 }
 
 }  // namespace
 
 ControlServer::ControlServer(const std::string& image) {
-  const std::string identity = store_identity(image);
+  mkdir(std::string(kRunFolder).c_str(), 0755);
+  if (!listen_as(store_identity(image))) {
+    throw Error(EBUSY, "'{}' is in use: another process holds its management socket; stop that process first", image);
+  }
+  for (const std::string& identity : path_socket_identities(image)) {
+    const bool taken = is_listened_at(abstract_socket_name(identity)) || is_listened_at(run_socket_path(identity));
+    if (!taken && listen_as(identity)) break;
+  }
+}
+
+// Any user can take an abstract name, so carry on if ours was taken. Commands try the socket file first, so the file
+// alone is enough. Returns false if neither can be had.
+bool ControlServer::listen_as(const std::string& identity) {
+  const size_t before = listeners_.size();
   if (Descriptor listener = listen_at(abstract_socket_name(identity))) {
     listeners_.push_back(std::move(listener));
   } else if (errno != EADDRINUSE) {
     throw system_error(errno, "cannot open the management socket");
   }
-  // Any user can take an abstract name, so carry on if ours was taken. Commands try the socket file first, so the file
-  // alone is enough.
-  mkdir(std::string(kRunFolder).c_str(), 0755);
   const std::string path = run_socket_path(identity);
   // A killed server leaves its socket behind.
-  if (!connect_socket(path, SOCK_NONBLOCK) && errno != EAGAIN) unlink(path.c_str());
+  if (!is_listened_at(path)) unlink(path.c_str());
   if (Descriptor listener = listen_at(path)) {
     listeners_.push_back(std::move(listener));
-    path_ = path;
+    socket_files_.push_back(path);
   }
-  if (listeners_.empty()) {
-    throw Error(EBUSY, "'{}' is in use: another process holds its management socket; stop that process first", image);
-  }
+  return listeners_.size() > before;
 }
 
 void ControlServer::start(Disk& disk) {
@@ -74,7 +79,7 @@ void ControlServer::start(Disk& disk) {
 
 void ControlServer::stop() {
   stopping_ = true;
-  if (!path_.empty()) unlink(std::exchange(path_, {}).c_str());
+  for (const std::string& path : std::exchange(socket_files_, {})) unlink(path.c_str());
   if (acceptor_.joinable()) {
     shutdown(listeners_.front().get(), SHUT_RDWR);
     acceptor_.join();
@@ -110,8 +115,12 @@ void ControlServer::welcome(Disk& disk, Descriptor socket) {
     if (caller.thread.joinable()) caller.thread.join();
     return true;
   });
-  if (!is_trusted(socket.get()))
-    return turn_away(socket.get(), EACCES, "only the server's user and root may manage this image");
+  if (const uid_t user = peer_of(socket.get()).uid; user != 0 && user != geteuid()) {
+    return turn_away(socket.get(), EACCES,
+                     fmt::format("the image is served by process {} of user {}; only the server's user and root may "
+                                 "manage it",
+                                 getpid(), geteuid()));
+  }
   if (callers_.size() >= kMaxCallers)
     return turn_away(socket.get(), EAGAIN, "the server runs too many commands; try again");
 

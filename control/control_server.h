@@ -31,11 +31,12 @@ class ControlServer {
     std::atomic<bool> done = false;
   };
 
+  bool listen_as(const std::string& identity);
   void accept_callers(Disk& disk);
   void welcome(Disk& disk, Descriptor socket);
 
   std::vector<Descriptor> listeners_;
-  std::string path_;
+  std::vector<std::string> socket_files_;
   std::atomic<bool> stopping_ = false;
   std::thread acceptor_;
   std::list<Caller> callers_;  // Only the acceptor thread uses this, until it has been joined.

@@ -3,8 +3,11 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <array>
+#include <cstddef>
 #include <cstdint>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "control/json.h"
@@ -17,6 +20,11 @@
 
 namespace logdisk {
 namespace {
+
+// In the order of ImageState.
+constexpr std::array kImageStates{"ok", "moved", "removed", "replaced", "truncated", "overwritten"};
+
+Json text_or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
 Json describe_space(const Status& status) {
   const Space& space = status.space;
@@ -82,7 +90,10 @@ Json as_json(const Status& status) {
   return {{"served", status.served},
           {"pid", status.served ? Json(getpid()) : Json()},
           {"clients", status.clients},
-          {"failure", status.failure.empty() ? Json() : Json(status.failure)},
+          {"failure", text_or_null(status.failure)},
+          {"image_state", kImageStates.at(static_cast<size_t>(status.condition.state))},
+          {"image_change", text_or_null(status.condition.change)},
+          {"unwritable", text_or_null(status.condition.unwritable)},
           // A restart must not silence an alert that watches this counter.
           {"bad_blocks", std::max(status.traffic.bad_blocks, status.damage.blocks)},
           {"damage", describe_damage(status.damage)},

@@ -31,7 +31,7 @@ struct DiskParts {
   Clock clock;
   OpenImage image;
   ReadAhead read_ahead{image.engine};
-  Workers workers{image};
+  Workers workers{image, locked.store()};
   const std::string opening_id = fmt::format("{:016x}", random_number());
   // Who has the live disk open, once for each connection.
   std::multiset<std::string> live_clients GUARDED_BY(engine_lock);

@@ -25,6 +25,7 @@
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "engine/points.h"
+#include "engine/store/location.h"
 
 namespace logdisk {
 namespace {
@@ -65,11 +66,13 @@ ImageSizes Disk::sizes() const {
 Status Disk::status() const {
   OpenImage& image = parts_->image;
   Engine& engine = image.engine;
+  const StoreCondition condition = parts_->workers.examine_store();
   const uint64_t host_bytes = engine.host_bytes();
   const Lock lock(engine.mutex());
   return {.served = parts_->workers.started(),
           .clients = image.snapshots.reader_count(),
           .failure = engine.failure(),
+          .condition = condition,
           .format_version = image.checkpointer.format_version(),
           .sizes = engine.geometry().sizes(),
           .host_bytes = host_bytes,

@@ -11,6 +11,7 @@
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"
 #include "engine/figures.h"
+#include "engine/store/location.h"
 
 namespace logdisk {
 
@@ -37,6 +38,7 @@ struct Status {
   bool served = false;
   uint64_t clients = 0;
   std::string failure;  // The cause of the fatal error, or empty if there has been none.
+  StoreCondition condition;
   uint32_t format_version = 0;
   ImageSizes sizes;
   uint64_t host_bytes = 0;

@@ -37,10 +37,12 @@ Workers::Request::Request(Workers& workers) : workers_(workers) {
 
 void Workers::start() {
   const MutexLock lock(threads_mutex_);
+  health_.start();
   started_ = true;
   threads_.emplace_back([this] { keep_running(&Workers::write_log, engine_.bells().log); });
   threads_.emplace_back([this] { keep_running(&Workers::write_checkpoints, engine_.bells().checkpoint); });
   threads_.emplace_back([this] { keep_running(&Workers::maintain, engine_.bells().cleaner); });
+  if (health_.can_follow()) threads_.emplace_back([this] { keep_running(&Workers::watch_store, watch_bell_); });
 }
 
 void Workers::stop() {
@@ -84,6 +86,8 @@ void Workers::maintain() {
   }
 }
 
+void Workers::watch_store() { health_.follow(stopping_); }
+
 void Workers::keep_running(void (Workers::*work)(), Doorbell& bell) {
   for (std::string last_message; !stopping_;) {
     try {
@@ -105,6 +109,8 @@ bool Workers::has_failed() {
 void Workers::join_threads() {
   stopping_ = true;
   for (Doorbell* bell : {&engine_.bells().log, &engine_.bells().checkpoint, &engine_.bells().cleaner}) bell->ring();
+  watch_bell_.ring();
+  health_.wake();
   for (std::thread& thread : std::exchange(threads_, {})) thread.join();
 }
 

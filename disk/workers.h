@@ -1,5 +1,5 @@
-// The three threads that write the log, checkpoint and clean, and the count of requests that tells them when the disk
-// is idle. Private to disk/.
+// The four threads that write the log, checkpoint, clean and watch the store, and the count of requests that tells them
+// when the disk is idle. Private to disk/.
 #pragma once
 
 #include <atomic>
@@ -7,11 +7,14 @@
 #include <thread>
 #include <vector>
 
+#include "disk/health.h"
 #include "disk/open_image.h"
 #include "engine/base/doorbell.h"
 #include "engine/base/mutex.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/engine.h"
+#include "engine/store/location.h"
+#include "engine/store/store.h"
 
 namespace logdisk {
 
@@ -29,7 +32,7 @@ class Workers {
     Workers& workers_;
   };
 
-  explicit Workers(OpenImage& image) : image_(image), engine_(image.engine) {}
+  Workers(OpenImage& image, Store& store) : image_(image), engine_(image.engine), health_(image, store) {}
   Workers(const Workers&) = delete;
   Workers& operator=(const Workers&) = delete;
   ~Workers() { join_threads(); }
@@ -41,6 +44,8 @@ class Workers {
   [[nodiscard]] bool started() const { return started_; }
   // Changes whenever a request starts or ends.
   [[nodiscard]] uint64_t activity() const { return activity_; }
+  // Looks afresh at what has become of a served image.
+  StoreCondition examine_store() { return started_ ? health_.examine() : StoreCondition(); }
 
  private:
   // activity_ holds the number of running requests in its low bits, and counts finished ones above them.
@@ -50,12 +55,15 @@ class Workers {
   void write_log();
   void write_checkpoints();
   void maintain();
+  void watch_store();
   void keep_running(void (Workers::*work)(), Doorbell& bell);
   bool has_failed();
   void join_threads() REQUIRES(threads_mutex_);
 
   OpenImage& image_;
   Engine& engine_;
+  Health health_;
+  Doorbell watch_bell_;  // Ends the pause after an error in watch_store().
   std::atomic<uint64_t> activity_ = 0;
   std::atomic<bool> started_ = false;
   std::atomic<bool> stopping_ = false;

@@ -1,6 +1,7 @@
 #include "engine/engine.h"
 
 #include <cstdint>
+#include <exception>
 #include <memory>
 #include <string>
 #include <vector>
@@ -45,6 +46,7 @@ Shortage Engine::shortage(const Demand& demand) { return core_->shortage(demand)
 bool Engine::allocate_parts_in_use() { return core_->tables.segments.provision_in_use(core_->store); }
 void Engine::flush_now(Lock& lock) { core_->log.flush(lock); }
 void Engine::throw_if_failed() const { core_->log.throw_if_failed(); }
+void Engine::stop_writes(const std::exception& cause) { core_->log.fail(cause); }
 
 Geometry Engine::geometry() const { return core_->geometry; }
 

@@ -9,6 +9,7 @@
 #include <atomic>
 #include <cstddef>
 #include <cstdint>
+#include <exception>
 #include <memory>
 #include <span>
 #include <string>
@@ -101,6 +102,8 @@ class Engine {
   // Makes every change so far durable, without waiting for clients to join the flush.
   void flush_now(Lock& lock) REQUIRES(engine_lock);
   void throw_if_failed() const REQUIRES(engine_lock);
+  // Makes `cause` the fatal error, unless there already is one.
+  void stop_writes(const std::exception& cause) REQUIRES(engine_lock);
 
   // ---- Statistics and status
 

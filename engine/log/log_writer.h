@@ -76,8 +76,9 @@ class LogWriter {
   // The data at `place` if the store may not have it yet, else null.
   [[nodiscard]] const std::byte* staged(Pba place) const;
 
-  // ---- These two are the only ways in which an error becomes fatal, so that every later write fails too.
+  // ---- These three are the only ways in which an error becomes fatal, so that every later write fails too.
 
+  void fail(const std::exception& cause) noexcept;
   // Runs a change that cannot be undone half way, so any exception is fatal.
   template <class Change>
   void or_fail(Change change) {
@@ -113,7 +114,6 @@ class LogWriter {
   Holes holes;
 
  private:
-  void fail(const std::exception& cause) noexcept;
   void add_spare_records();
   void open_record();
   void end_record();

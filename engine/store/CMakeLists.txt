@@ -1,7 +1,9 @@
 pkg_check_modules(URING REQUIRED IMPORTED_TARGET GLOBAL liburing)
 pkg_check_modules(BLKID REQUIRED IMPORTED_TARGET GLOBAL blkid)
 
-target_sources(logdisk_engine PRIVATE batch_io.cc file_store.cc host_file.cc scattered_read.cc store.cc)
+target_sources(logdisk_engine PRIVATE
+  batch_io.cc file_condition.cc file_store.cc host_file.cc host_lock.cc layers.cc location.cc scattered_read.cc store.cc
+  store_watch.cc users.cc)
 target_link_libraries(logdisk_engine PRIVATE PkgConfig::URING PkgConfig::BLKID)
 add_subdirectory(rbd)
 

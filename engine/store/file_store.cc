@@ -20,6 +20,7 @@
 #include "engine/store/batch_io.h"
 #include "engine/store/host_file.h"
 #include "engine/store/location.h"
+#include "engine/store/store_watch.h"
 
 namespace logdisk {
 namespace {
@@ -36,10 +37,14 @@ class FileStore final : public Store {
   void read(std::span<const Transfer> batch) override { io_.run(file_.get(), BatchIo::Kind::kRead, batch); }
 
   void write(std::span<const Transfer> batch, WriteMode mode) override {
-    io_.run(file_.get(), mode == WriteMode::kDurable ? BatchIo::Kind::kDurableWrite : BatchIo::Kind::kWrite, batch);
+    const auto kind = mode == WriteMode::kDurable ? BatchIo::Kind::kDurableWrite : BatchIo::Kind::kWrite;
+    const StoreWatch::Change change(watch_);
+    io_.run(file_.get(), kind, batch);
+    watch_.wrote(batch);
   }
 
   void sync() override {
+    watch_.require_intact();
     const int code = uninterrupted([&] { return fdatasync(file_.get()); });
     const bool read_only_medium = !writable() && (code == EINVAL || code == EROFS);
     if (code != 0 && !read_only_medium) throw system_error(code, "cannot sync the store");
@@ -47,6 +52,7 @@ class FileStore final : public Store {
 
   bool allocate(uint64_t offset, uint64_t bytes) override {
     if (file_.is_device()) return true;
+    watch_.require_intact();
     // Check with FIEMAP first, since fallocate waits for the writes in flight even if it has nothing to do.
     const HostFile::Backing backing = file_.backing_of(offset, bytes);
     if (backing == HostFile::Backing::kOwn) return true;
@@ -62,6 +68,8 @@ class FileStore final : public Store {
   }
 
   void discard(uint64_t offset, uint64_t bytes) override {
+    const StoreWatch::Change change(watch_);
+    watch_.forget(offset, bytes);
     std::array<uint64_t, 2> range{offset, bytes};
     const int code = file_.is_device() ? uninterrupted([&] { return ioctl(file_.get(), BLKDISCARD, range.data()); })
                                        : change_allocation(FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, bytes);
@@ -70,16 +78,12 @@ class FileStore final : public Store {
   }
 
   void grow(uint64_t bytes) override {
-    if (bytes <= size()) return;
-    if (file_.is_device()) {
-      throw Error(ENOSPC, "the device has {} bytes and the store needs {}; use a larger device or smaller sizes",
-                  size(), bytes);
-    }
-    if (const int code = uninterrupted([&] { return ftruncate(file_.get(), static_cast<off_t>(bytes)); })) {
-      throw Error(code, "{}; give a smaller --size or --store-size",
-                  system_error(code, fmt::format("this file system cannot hold a file of {} bytes", bytes)).what());
-    }
+    watch_.require_intact();
+    if (bytes > size()) extend(bytes);
+    watch_.expect_size(bytes);
   }
+
+  StoreWatch* watch() override { return &watch_; }
 
   uint64_t size() override {
     const off_t end = lseek(file_.get(), 0, SEEK_END);
@@ -93,12 +97,24 @@ class FileStore final : public Store {
   [[nodiscard]] bool first_write_is_slow() const override { return !file_.is_device(); }
 
  private:
+  void extend(uint64_t bytes) {
+    if (file_.is_device()) {
+      throw Error(ENOSPC, "the device has {} bytes and the store needs {}; use a larger device or smaller sizes",
+                  size(), bytes);
+    }
+    if (const int code = uninterrupted([&] { return ftruncate(file_.get(), static_cast<off_t>(bytes)); })) {
+      throw Error(code, "{}; give a smaller --size or --store-size",
+                  system_error(code, fmt::format("this file system cannot hold a file of {} bytes", bytes)).what());
+    }
+  }
+
   int change_allocation(int mode, uint64_t offset, uint64_t bytes) {
     return uninterrupted(
         [&] { return fallocate(file_.get(), mode, static_cast<off_t>(offset), static_cast<off_t>(bytes)); });
   }
 
   HostFile file_;
+  StoreWatch watch_{file_};
   BatchIo io_;
   std::atomic<bool> cannot_allocate_ = false;
 };
@@ -124,7 +140,7 @@ std::unique_ptr<Store> open_file_store(const std::string& path, const OpenOption
 
 std::unique_ptr<Store> create_file_store(const std::string& path, uint64_t bytes, bool force) {
   if (access(path.c_str(), F_OK) != 0) return create_new_file(path, bytes);
-  HostFile file = HostFile::open(path, Access::kWrite);
+  HostFile file = HostFile::open_to_overwrite(path);
   if (!force && !file.is_device()) throw Error(EEXIST, "'{}' already exists; use --force to overwrite it", path);
   if (const std::string found = force ? "" : file.signature(); !found.empty()) {
     throw Error(EEXIST, "'{}' holds {}; use --force to overwrite it", path, found);
@@ -133,13 +149,6 @@ std::unique_ptr<Store> create_file_store(const std::string& path, uint64_t bytes
   auto store = std::make_unique<FileStore>(std::move(file));
   store->grow(bytes);
   return store;
-}
-
-std::string file_identity(const std::string& path) {
-  struct stat status {};
-  if (stat(path.c_str(), &status) != 0) throw system_error(errno, fmt::format("cannot find '{}'", path));
-  return S_ISBLK(status.st_mode) ? fmt::format("device-{:x}", status.st_rdev)
-                                 : fmt::format("file-{:x}-{:x}", status.st_dev, status.st_ino);
 }
 
 }  // namespace logdisk

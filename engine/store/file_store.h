@@ -12,6 +12,5 @@ namespace logdisk {
 
 std::unique_ptr<Store> open_file_store(const std::string& path, const OpenOptions& options);
 std::unique_ptr<Store> create_file_store(const std::string& path, uint64_t bytes, bool force);
-std::string file_identity(const std::string& path);
 
 }  // namespace logdisk

@@ -5,23 +5,27 @@
 #include <fmt/core.h>
 #include <linux/fiemap.h>
 #include <linux/fs.h>
-#include <sys/file.h>
 #include <sys/ioctl.h>
 
 #include <algorithm>
 #include <array>
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <filesystem>
 #include <memory>
 #include <span>
 #include <string>
+#include <thread>
 #include <utility>
 
 #include "engine/base/block.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
+#include "engine/store/file_id.h"
+#include "engine/store/host_lock.h"
+#include "engine/store/layers.h"
 #include "engine/store/location.h"
 
 namespace logdisk {
@@ -40,26 +44,23 @@ Probe make_probe(int descriptor, const std::string& path) {
   return probe;
 }
 
-Descriptor open_path(const std::string& path, bool writable) {
-  struct stat status {};
-  const bool found = stat(path.c_str(), &status) == 0;
-  if (found && !S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode)) {
-    throw Error(EINVAL, "'{}' is neither a regular file nor a block device", path);
-  }
-  // On a device, O_EXCL fails while it is mounted or claimed, and keeps it from being mounted.
-  const int exclusive = found && S_ISBLK(status.st_mode) ? O_EXCL : 0;
-  return Descriptor(::open(path.c_str(), (writable ? O_RDWR : O_RDONLY) | exclusive | O_CLOEXEC));
+HostFile open_unused(const std::string& path) {
+  // This must be asked before the file is opened for writing here, but the other checks can name the user.
+  const bool has_writer = is_open_for_writing(path);
+  HostFile file = HostFile::open(path, Access::kWrite);
+  require_no_other_user(file.layers());
+  if (!has_writer) return file;
+  throw Error(EBUSY, "'{}' is in use: a process has it open for writing; find it with `fuser` as root, and end it",
+              path);
 }
 
 }  // namespace
 
-HostFile::HostFile(std::string path, Descriptor descriptor, bool writable)
-    : path_(std::move(path)), descriptor_(std::move(descriptor)), writable_(writable) {
-  is_device_ = S_ISBLK(status().st_mode);
-  // A device is locked by O_EXCL alone, since udev takes flock on devices for its own purposes.
-  if (is_device_ || flock(get(), (writable_ ? LOCK_EX : LOCK_SH) | LOCK_NB) == 0) return;
-  if (errno != EWOULDBLOCK) throw system_error(errno, fmt::format("cannot lock '{}'", path_));
-  throw Error(EBUSY, "'{}' is in use by another process; stop its server, or wait for the command that has it", path_);
+HostFile::HostFile(const std::string& path, Descriptor descriptor, bool writable)
+    : layers_(layers_from(path, std::move(descriptor), writable)), writable_(writable) {
+  lock_layers(layers_, writable_);
+  // Anything but an image may be read while it is mounted.
+  if (writable_ || holds_image()) require_no_claim_above(layers_);
 }
 
 HostFile HostFile::open(const std::string& path, Access access) {
@@ -67,11 +68,26 @@ HostFile HostFile::open(const std::string& path, Access access) {
   if (descriptor) return {path, std::move(descriptor), access != Access::kRead};
   const int code = errno;
   if (access == Access::kWriteIfAllowed && (code == EACCES || code == EROFS || code == EPERM)) {
-    return open(path, Access::kRead);
+    HostFile file = open(path, Access::kRead);
+    file.write_refusal_ = code;
+    return file;
   }
-  if (code == EBUSY) throw Error(EBUSY, "'{}' is mounted or in use; unmount it or stop its server first", path);
+  if (code == EBUSY || code == ETXTBSY) throw refused_as_busy(path);
   if (code == ENOENT) throw Error(ENOENT, "'{}' does not exist; make it with `logdisk create`", path);
   throw system_error(code, fmt::format("cannot open '{}'", path));
+}
+
+HostFile HostFile::open_to_overwrite(const std::string& path) {
+  // A user that has just gone may linger for a moment, as a loop device does while udev looks at it.
+  constexpr int kAttempts = 4;
+  for (int attempt = 1;; ++attempt) {
+    try {
+      return open_unused(path);
+    } catch (const Error& error) {
+      if (error.code() != EBUSY || attempt == kAttempts) throw;
+    }
+    std::this_thread::sleep_for(std::chrono::milliseconds(50));
+  }
 }
 
 HostFile HostFile::create(const std::string& path) {
@@ -82,7 +98,7 @@ HostFile HostFile::create(const std::string& path) {
 
 struct stat HostFile::status() const {
   struct stat status {};
-  if (fstat(get(), &status) != 0) throw system_error(errno, fmt::format("cannot examine '{}'", path_));
+  if (fstat(get(), &status) != 0) throw system_error(errno, fmt::format("cannot examine '{}'", path()));
   return status;
 }
 
@@ -124,9 +140,9 @@ bool HostFile::holds_image() const {
 
 std::string HostFile::signature() const {
   if (holds_image()) return "a logdisk image";
-  const Probe probe = make_probe(get(), path_);
+  const Probe probe = make_probe(get(), path());
   const int result = blkid_do_probe(probe.get());
-  if (result < 0) throw Error(EIO, "cannot look for signatures on '{}'", path_);
+  if (result < 0) throw Error(EIO, "cannot look for signatures on '{}'", path());
   if (result > 0) return {};
   const char* type = "unknown";
   if (blkid_probe_lookup_value(probe.get(), "TYPE", &type, nullptr) == 0) return fmt::format("{} data", type);
@@ -137,17 +153,37 @@ std::string HostFile::signature() const {
 void HostFile::erase(uint64_t needed_bytes) {
   // Seeking fails beyond a device's end, and beyond the largest file that the file system allows.
   if (lseek(get(), static_cast<off_t>(needed_bytes), SEEK_SET) < 0) {
-    throw Error(ENOSPC, "'{}' cannot hold a store of {} bytes; give a smaller --size or --store-size", path_,
+    throw Error(ENOSPC, "'{}' cannot hold a store of {} bytes; give a smaller --size or --store-size", path(),
                 needed_bytes);
   }
-  if (!is_device_) {
+  if (!is_device()) {
     if (fchmod(get(), 0600) == 0 && ftruncate(get(), 0) == 0) return;
-    throw system_error(errno, fmt::format("cannot overwrite '{}'", path_));
+    throw system_error(errno, fmt::format("cannot overwrite '{}'", path()));
   }
-  const Probe probe = make_probe(get(), path_);
+  const Probe probe = make_probe(get(), path());
   while (blkid_do_probe(probe.get()) == 0) {
-    if (blkid_do_wipe(probe.get(), 0) != 0) throw Error(EIO, "cannot wipe the signatures on '{}'", path_);
+    if (blkid_do_wipe(probe.get(), 0) != 0) throw Error(EIO, "cannot wipe the signatures on '{}'", path());
   }
+}
+
+Descriptor open_path(const std::string& path, bool writable) {
+  struct stat status {};
+  const bool found = stat(path.c_str(), &status) == 0;
+  if (found && !S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode)) {
+    throw Error(EINVAL, "'{}' is neither a regular file nor a block device", path);
+  }
+  // On a device, O_EXCL fails while it is mounted or claimed, and keeps it from being mounted.
+  const int exclusive = found && S_ISBLK(status.st_mode) ? O_EXCL : 0;
+  Descriptor descriptor(::open(path.c_str(), (writable ? O_RDWR : O_RDONLY) | exclusive | O_CLOEXEC));
+  // The kernel lets a read-only device be opened for writing, and refuses only the writes.
+  if (!writable || !descriptor || !is_read_only_device(descriptor.get())) return descriptor;
+  errno = EROFS;
+  return {};
+}
+
+bool is_read_only_device(int descriptor) {
+  int read_only = 0;
+  return FileId::of(descriptor).is_device() && ioctl(descriptor, BLKROGET, &read_only) == 0 && read_only != 0;
 }
 
 void sync_folder_of(const std::string& path) {

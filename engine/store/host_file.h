@@ -6,8 +6,10 @@
 #include <cerrno>
 #include <cstdint>
 #include <string>
+#include <vector>
 
 #include "engine/base/descriptor.h"
+#include "engine/store/layers.h"
 #include "engine/store/location.h"
 
 namespace logdisk {
@@ -15,12 +17,21 @@ namespace logdisk {
 // The lock belongs to the open file, so it survives a fork, and lasts until a killed server's last write has ended.
 class HostFile {
  public:
+  // Throws EBUSY if a lock or a mount is in the way, here or by way of a loop device, and says whose it is.
   static HostFile open(const std::string& path, Access access);
+  // For a caller that will destroy the contents. Like open() with kWrite, but it also refuses the users that take no
+  // lock: an idle loop device, swap, and a process that has the file open for writing or mapped.
+  static HostFile open_to_overwrite(const std::string& path);
   static HostFile create(const std::string& path);
 
-  [[nodiscard]] int get() const { return descriptor_.get(); }
-  [[nodiscard]] bool is_device() const { return is_device_; }
+  [[nodiscard]] int get() const { return layers_.front().descriptor.get(); }
+  [[nodiscard]] const std::string& path() const { return layers_.front().path; }
+  // The file or device itself, then what lies under it.
+  [[nodiscard]] const std::vector<Layer>& layers() const { return layers_; }
+  [[nodiscard]] bool is_device() const { return layers_.front().id.is_device(); }
   [[nodiscard]] bool writable() const { return writable_; }
+  // The errno value for which kWriteIfAllowed settled for reading, or zero.
+  [[nodiscard]] int write_refusal() const { return write_refusal_; }
   [[nodiscard]] struct stat status() const;
 
   // Turns on O_DIRECT. Returns zero, or the errno value that says why I/O stays buffered.
@@ -37,13 +48,17 @@ class HostFile {
   void erase(uint64_t needed_bytes);
 
  private:
-  HostFile(std::string path, Descriptor descriptor, bool writable);
+  HostFile(const std::string& path, Descriptor descriptor, bool writable);
 
-  std::string path_;
-  Descriptor descriptor_;
+  std::vector<Layer> layers_;
   bool writable_;
-  bool is_device_ = false;
+  int write_refusal_ = 0;
 };
+
+// Opens a regular file or a block device, which it claims. Returns an invalid descriptor on failure, with errno set.
+Descriptor open_path(const std::string& path, bool writable);
+
+bool is_read_only_device(int descriptor);
 
 // Makes a new file's name durable.
 void sync_folder_of(const std::string& path);

@@ -44,8 +44,4 @@ std::unique_ptr<Store> create_store(const std::string& image, uint64_t bytes, bo
   return is_rbd(image) ? rbd_module().create(image, bytes, force) : create_file_store(image, bytes, force);
 }
 
-std::string store_identity(const std::string& image) {
-  return is_rbd(image) ? rbd_module().identity(image) : file_identity(image);
-}
-
 }  // namespace logdisk

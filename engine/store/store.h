@@ -14,6 +14,8 @@
 
 namespace logdisk {
 
+class StoreWatch;
+
 // Part of a batch. Offset, length and address are multiples of the block size.
 struct Transfer {
   uint64_t offset = 0;
@@ -56,6 +58,8 @@ class Store {
   virtual void grow(uint64_t bytes) = 0;
   // Releases a lock that would outlive the process (RBD's), if the caller cannot destroy the store. I/O may then fail.
   virtual void release() {}
+  // What notices when the host takes the store away or changes it. Null if this kind of store has no such thing.
+  virtual StoreWatch* watch() { return nullptr; }
 
   [[nodiscard]] virtual uint64_t size() = 0;
   // The host space that the store occupies now.

@@ -4,11 +4,12 @@ import os
 import pty
 import shutil
 import subprocess
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from helpers.harness import COMMAND_SECONDS, KIB, LOGDISK, PLUGIN, Argument, run
+from helpers.harness import COMMAND_SECONDS, KIB, LOGDISK, MIB, PLUGIN, Argument, run
 
 NOBODY = 65534
 
@@ -24,12 +25,32 @@ def host_bytes(path: Path) -> int:
 
 
 @contextmanager
-def loop_device(backing: Path) -> Iterator[Path]:
-    device = run("losetup", "--find", "--show", backing).stdout.strip()
+def loop_device(backing: Path, *options: Argument) -> Iterator[Path]:
+    device = run("losetup", "--find", "--show", *options, backing).stdout.strip()
     try:
         yield Path(device)
     finally:
         run("losetup", "--detach", device)
+
+
+@contextmanager
+def partitioned(backing: Path, count: int) -> Iterator[list[Path]]:
+    """A loop device, then its partitions. They are equal parts of all but the first MiB, and are in no table."""
+    sectors = (backing.stat().st_size // MIB - 1) // count * MIB // 512
+    with loop_device(backing, "--partscan") as disk:
+        for index in range(count):
+            run("addpart", disk, index + 1, MIB // 512 + index * sectors, sectors)
+        yield [disk, *(Path(f"{disk}p{index + 1}") for index in range(count))]
+
+
+@contextmanager
+def holding(path: Path, statement: str, prefix: Sequence[Argument] = ()) -> Iterator[int]:
+    """Gives the id of a process that has run a Python statement, and keeps whatever it did to `path`."""
+    script = f"import fcntl, mmap, os, sys; path = sys.argv[1]; {statement}; print(flush=True); sys.stdin.read()"
+    command = [*map(str, prefix), sys.executable, "-c", script, str(path)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdout and process.stdout.readline() == b"\n"
+        yield process.pid
 
 
 @contextmanager
