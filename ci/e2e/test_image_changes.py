@@ -154,6 +154,30 @@ def test_a_spoilt_file_is_never_written_again(server: Server, folder: Path, spoi
         assert_same(server.image.read_bytes(), (folder / f"{spoiler[3:]}.img").read_bytes(), "the file")
 
 
+def test_an_overwrite_that_is_still_going_on_is_noticed(server: Server, folder: Path) -> None:
+    other = create_small(folder, name="other.img").read_bytes()
+    with connected(server) as handle:
+        handle.pwrite(noise(BLOCK), 0)
+        handle.flush()
+        with server.image.open("r+b", buffering=0) as file:
+            file.write(other[:MIB])
+            await_log(server, "was overwritten")
+            file.write(other[MIB:])
+            with fails_with(errno.EIO):
+                handle.flush()
+    assert_same(server.image.read_bytes(), other, "the file")
+
+
+def test_an_overwrite_is_noticed_without_inotify(folder: Path, serve: Serve) -> None:
+    script = 'echo 0 >/proc/sys/user/max_inotify_instances && exec "$@"'
+    server = serve(create_small(folder), prefix=["unshare", "--map-root-user", "sh", "-c", script, "sh"])
+    with connected(server) as handle, fails_with(errno.EIO):
+        dd(create_small(folder, name="other.img"), server.image)
+        handle.pwrite(noise(BLOCK), 0)
+        handle.flush()
+    assert_same(server.image.read_bytes(), (folder / "other.img").read_bytes(), "the file")
+
+
 def test_an_overwritten_device_is_noticed(folder: Path, serve: Serve) -> None:
     with loop_device(create_small(folder)) as device:
         server = serve(device, socket=folder / "nbd.sock")

@@ -150,7 +150,7 @@ std::string HostFile::signature() const {
   return fmt::format("a {} partition table", type);
 }
 
-void HostFile::erase(uint64_t needed_bytes) {
+void HostFile::erase(uint64_t needed_bytes) {  // NOLINT(readability-make-member-function-const): changes the file
   // Seeking fails beyond a device's end, and beyond the largest file that the file system allows.
   if (lseek(get(), static_cast<off_t>(needed_bytes), SEEK_SET) < 0) {
     throw Error(ENOSPC, "'{}' cannot hold a store of {} bytes; give a smaller --size or --store-size", path(),

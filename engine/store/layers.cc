@@ -115,8 +115,9 @@ void add_loops_over(const Layer& layer, const std::vector<Layer>& except, std::v
 }  // namespace
 
 std::vector<Layer> layers_from(const std::string& path, Descriptor descriptor, bool writable) {
+  const FileId id = FileId::of(descriptor.get());
   std::vector<Layer> layers;
-  layers.push_back({.path = path, .id = FileId::of(descriptor.get()), .descriptor = std::move(descriptor)});
+  layers.push_back({.path = path, .id = id, .descriptor = std::move(descriptor)});
   while (std::optional<Layer> lower = layer_under(layers.back())) {
     open_layer(*lower, writable);
     layers.push_back(std::move(*lower));

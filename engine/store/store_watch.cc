@@ -9,6 +9,7 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
@@ -68,7 +69,7 @@ void StoreWatch::start(uint64_t needed_bytes) {
 
 // Our own writes would each cause an event, so writes are listened to only while we make none.
 bool StoreWatch::listen(bool to_every_write) {
-  const uint32_t kinds = IN_ATTRIB | IN_MOVE_SELF | IN_CLOSE_WRITE | (to_every_write ? IN_MODIFY : 0);
+  const uint32_t kinds = IN_ATTRIB | IN_MOVE_SELF | IN_OPEN | IN_CLOSE | (to_every_write ? IN_MODIFY : 0);
   bool listening = false;
   for (const Layer& layer : file_.layers()) {
     // Other partitions' users write to what is only partly ours.
@@ -82,18 +83,29 @@ bool StoreWatch::has_events() const {
   return ioctl(events_.get(), FIONREAD, &bytes) == 0 && bytes > 0;
 }
 
+void StoreWatch::take_events() {
+  // The events of a file carry no name, so all have the same size.
+  for (inotify_event event{}; read(events_.get(), &event, sizeof event) > 0;) {
+    if ((event.mask & IN_CLOSE) != 0 && visitors_ > 0) --visitors_;
+    if ((event.mask & IN_OPEN) != 0 && visitors_++ == 0) {
+      visit_end_ = std::chrono::steady_clock::now() + std::chrono::milliseconds(kBusyMilliseconds);
+    }
+  }
+}
+
 void StoreWatch::wait() {
   std::array<pollfd, 2> polled{{{events_.get(), POLLIN, 0}, {ending_.get(), POLLIN, 0}}};
   poll(polled.data(), polled.size(), busy_ ? kBusyMilliseconds : kIdleMilliseconds);
   const bool stirred = has_events();
-  suspect_ = stirred;
+  if (stirred) suspect_ = true;
   const bool was_busy = std::exchange(busy_, wrote_.exchange(false) || stirred);
   if (busy_ != was_busy) listen(!busy_);
-  for (std::array<char, 4096> events{}; stirred && read(events_.get(), events.data(), events.size()) > 0;) continue;
+  if (std::chrono::steady_clock::now() >= visit_end_) visitors_ = 0;
+  if (stirred) take_events();
   // An idle server reads nothing, so that its disk can spin down.
   const int64_t change_time = change_time_of(file_);
   if (std::exchange(change_time_, change_time) != change_time || busy_ || was_busy) verify();
-  suspect_ = false;
+  suspect_ = visitors_ > 0;
   const MutexLock lock(mutex_);
   marks_.records.back() = marks_.records.front();
 }

@@ -2,11 +2,12 @@
 //
 // A file that is only removed or renamed still works. One that is truncated or overwritten is lost: nothing more may be
 // written to it or acknowledged. To tell an overwrite, the watch remembers how the header's blocks and recent log
-// records begin, and reads them back. It does so before a write only if inotify has reported another writer.
+// records begin, and reads them back. It does so before a write only if inotify has just reported another program.
 #pragma once
 
 #include <array>
 #include <atomic>
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <optional>
@@ -83,6 +84,7 @@ class StoreWatch {
   [[nodiscard]] bool marks_differ();
   [[nodiscard]] bool has_events() const;
   bool listen(bool to_every_write);
+  void take_events();
   void verify_size();
   void lose(ImageState state, const std::string& what);
 
@@ -92,12 +94,16 @@ class StoreWatch {
   std::atomic<bool> started_ = false;
   std::atomic<uint64_t> needed_bytes_ = 0;
   std::atomic<bool> wrote_ = false;    // Since the last wait().
-  std::atomic<bool> suspect_ = false;  // Events have been taken, but verify() has yet to return.
+  std::atomic<bool> suspect_ = false;  // Events are being looked into, or there are visitors.
   std::atomic<bool> lost_ = false;
 
   // Only wait() uses these.
   bool busy_ = false;
   int64_t change_time_ = 0;
+  // Opens by others that are not closed yet. One may be about to overwrite the file, but may also read it for hours, so
+  // they count only for a moment.
+  int visitors_ = 0;
+  std::chrono::steady_clock::time_point visit_end_;
 
   SharedMutex changing_;  // Held exclusively to read the marks back while no write is in flight.
   Mutex mutex_;
