@@ -30,7 +30,7 @@ MAY_INCLUDE: dict[str, list[str]] = {
     "disk": [*STORE, *ENGINE_INTERFACE, "cleaner/*", "recovery/*"],
     "control": DISK_INTERFACE,
     "plugin": [*DISK_INTERFACE, "control/*"],
-    "cli": [*DISK_INTERFACE, "control/*", "engine/store/host_file.h"],
+    "cli": [*DISK_INTERFACE, "control/*", "engine/store/host_file.h", "engine/store/kernel_files.h"],
     "testing": ["*"],
 }
 
