@@ -7,6 +7,7 @@
 #include <chrono>
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <string>
 #include <thread>
 #include <utility>
@@ -22,6 +23,7 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/base/progress.h"
+#include "engine/base/stall_watch.h"
 #include "engine/base/units.h"
 #include "engine/store/location.h"
 
@@ -42,6 +44,25 @@ class LocalSession : public Session {
  private:
   Disk disk_;
   Service service_;
+};
+
+// A session with the server of an RBD image. Ceph can hold that server up without limit, so a long silence is reported.
+class WatchedSession : public Session {
+ public:
+  explicit WatchedSession(std::unique_ptr<Session> server) : server_(std::move(server)) {}
+
+  Reply call(const Json& request, const Progress& progress) override {
+    std::optional<StallWatch::Wait> wait(stalls_);
+    return server_->call(request, [&](uint64_t done, uint64_t total) {
+      progress(done, total);
+      wait.emplace(stalls_);
+    });
+  }
+
+ private:
+  std::unique_ptr<Session> server_;
+  StallWatch stalls_{[] { log(LogLevel::kWarning, "still waiting for the server; see its log and `ceph status`"); },
+                     [] {}};
 };
 
 // What to do if the path now has another file than the one that a server was started on, and the new one is unserved.
@@ -81,7 +102,7 @@ std::unique_ptr<Session> reach(const std::string& image, Access access, IfReplac
       if (error.code() == EBUSY) server = connect_to_server(image);
       if (!server) throw;
     }
-    return server;
+    return is_rbd(image) ? std::make_unique<WatchedSession>(std::move(server)) : std::move(server);
   });
 }
 

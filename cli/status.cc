@@ -95,7 +95,7 @@ void print_metrics(const std::string& image, const Json& status) {
 void line(std::string_view label, const std::string& text) { fmt::print("{:14}{}\n", label, escape_controls(text)); }
 std::string word(const Json& value) { return value.is_string() ? value.get<std::string>() : value.dump(); }
 
-void print_space(const Json& status) {
+void print_space(const std::string& image, const Json& status) {
   const Json& space = status["space"];
   line("store", fmt::format("{} in segments of {}; {} on the host", size_text(status["store_bytes"]),
                             size_text(status["segment_bytes"]), size_text(space["host_bytes"])));
@@ -106,7 +106,9 @@ void print_space(const Json& status) {
                                    {"  tables", "table_bytes"}}) {
     line(label, fmt::format("{:>10} {:5.1f}%", size_text(space[key]), 100 * ratio(space[key], status["store_bytes"])));
   }
-  if (space["host_full"]) {
+  if (space["host_full"] && is_rbd(image)) {
+    line("room", fmt::format("the pool is full, so writes wait; {}", kFullPoolRemedy));
+  } else if (space["host_full"]) {
     line("room", "the host is full; free some space there");
   } else if (space["available_bytes"] < kAtomicBytes && space["pinned_bytes"] != 0) {
     line("room", fmt::format("the store is full, and snapshots hold {}; delete one, or {}",
@@ -144,7 +146,7 @@ void print_text(const std::string& image, const Json& status) {
     line("format", fmt::format("version {}; {} still has the weaker checksums of version 1; run `logdisk upgrade`",
                                word(status["format_version"]), size_text(status["upgrade_left_bytes"])));
   }
-  print_space(status);
+  print_space(image, status);
   line("snapshots", word(status["snapshots"]));
   const Json& history = status["history"];
   line("history", history["points"] == 0

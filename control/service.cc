@@ -78,6 +78,8 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
 }
 
 void Service::change(const std::string& command, const Json& request, const Progress& progress) {
+  // A command that waited would keep others out of an unserved image, and pile up under cron.
+  disk_.require_room();
   if (command == "compact") return disk_.compact(progress);
   if (command == "upgrade") return disk_.upgrade(progress);
   if (command == "resize") {

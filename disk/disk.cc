@@ -2,6 +2,7 @@
 #include "disk/disk.h"
 
 #include <algorithm>
+#include <cerrno>
 #include <chrono>
 #include <cstdint>
 #include <memory>
@@ -24,6 +25,7 @@
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"
 #include "engine/format/point.h"
+#include "engine/store/location.h"
 #include "recovery/check.h"
 
 namespace logdisk {
@@ -60,6 +62,10 @@ void Disk::close() {
 }
 
 bool Disk::active() const { return parts_->image.active(); }
+
+void Disk::require_room() const {
+  if (parts_->locked.store().waits_for_room()) throw Error(ENOSPC, "the pool is full; {}", kFullPoolRemedy);
+}
 
 // Each command counts as a request, so that a script of commands does not set off idle work after every one.
 // Each is also validated before its first write, so that a refused command never raises an old image's format version.

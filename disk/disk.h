@@ -33,6 +33,8 @@ class Disk {
   void close();
   // Whether a client or a command has begun to write. Until then the store is only read.
   [[nodiscard]] bool active() const;
+  // Throws ENOSPC if a change would have to wait for room in a full pool.
+  void require_room() const;
 
   [[nodiscard]] ImageSizes sizes() const;
   [[nodiscard]] Status status() const;

@@ -22,6 +22,7 @@
 #include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/format/checksum.h"
+#include "engine/figures.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "engine/points.h"
@@ -68,7 +69,10 @@ Status Disk::status() const {
   Engine& engine = image.engine;
   const StoreCondition condition = parts_->workers.examine_store();
   const uint64_t host_bytes = engine.host_bytes();
+  const bool waits_for_room = parts_->locked.store().waits_for_room();
   const Lock lock(engine.mutex());
+  Space space = engine.space();
+  space.host_full |= waits_for_room;
   return {.served = parts_->workers.started(),
           .clients = image.snapshots.reader_count(),
           .failure = engine.failure(),
@@ -79,7 +83,7 @@ Status Disk::status() const {
           .cached_bytes = engine.cached_bytes(),
           .snapshots = engine.points().named_count(),
           .damage = engine.damage(),
-          .space = engine.space(),
+          .space = space,
           .traffic = engine.traffic(),
           .cleaning = describe(image.cleaner, engine.geometry()),
           .history = describe(image.history, engine.points())};

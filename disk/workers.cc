@@ -51,7 +51,11 @@ void Workers::stop() {
   while (activity_ % kFinished != 0) std::this_thread::sleep_for(1ms);
   // The flush comes first, so that no write is lost if the process is killed during the rest of the shutdown.
   if (image_.active()) engine_.flush();
+  // Everything is durable now, so checkpoints and cleaning are not worth waiting for a full host.
+  const bool full = engine_.writable() && store_.waits_for_room();
+  if (full) store_.stop_waiting_for_room();
   join_threads();
+  if (full) return;
   if (image_.active()) image_.checkpointer.run_if_changed();
   image_.save_damage();
 }

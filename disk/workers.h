@@ -32,7 +32,7 @@ class Workers {
     Workers& workers_;
   };
 
-  Workers(OpenImage& image, Store& store) : image_(image), engine_(image.engine), health_(image, store) {}
+  Workers(OpenImage& image, Store& store) : image_(image), engine_(image.engine), store_(store), health_(image, store) {}
   Workers(const Workers&) = delete;
   Workers& operator=(const Workers&) = delete;
   ~Workers() { join_threads(); }
@@ -62,6 +62,7 @@ class Workers {
 
   OpenImage& image_;
   Engine& engine_;
+  Store& store_;
   Health health_;
   Doorbell watch_bell_;  // Ends the pause after an error in watch_store().
   std::atomic<uint64_t> activity_ = 0;

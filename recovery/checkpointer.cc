@@ -29,7 +29,10 @@
 namespace logdisk {
 
 Checkpointer::Checkpointer(Engine& engine, const Header& header)
-    : engine_(engine), format_version_(header.format_version()), header_(header) {}
+    : engine_(engine),
+      format_version_(header.format_version()),
+      first_superblock_(header.superblock),
+      header_(header) {}
 
 void Checkpointer::mend() {
   const MutexLock turn(mutex_);
@@ -118,6 +121,12 @@ void Checkpointer::vacate(Lock& lock, const std::set<SegmentId>& segments) {
 }
 
 std::vector<std::string> Checkpointer::header_damage() {
+  // A checkpoint may wait for the store without limit, and can only make a sound header look damaged. So wait for it
+  // only to confirm damage.
+  Lock lock(engine_.mutex());
+  const Header header{first_superblock_, {}, engine_.geometry()};
+  lock.unlock();
+  if (find_header_damage(engine_.store(), header).empty()) return {};
   const MutexLock turn(mutex_);
   return find_header_damage(engine_.store(), header_);
 }

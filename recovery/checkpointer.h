@@ -15,6 +15,7 @@
 #include <string>
 #include <vector>
 
+#include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/mutex.h"
 #include "engine/base/sizes.h"
@@ -60,7 +61,8 @@ class Checkpointer {
 
   RecoveryAccess engine_;
   std::atomic<uint32_t> format_version_;
-  Mutex mutex_;  // Held for the whole of a checkpoint, so that one runs at a time.
+  const Block first_superblock_;  // Only its format version ever changes.
+  Mutex mutex_;                   // Held for the whole of a checkpoint, so that one runs at a time.
   Header header_ GUARDED_BY(mutex_);
   bool mended_ GUARDED_BY(mutex_) = false;
   // Segments that the tables give back once a checkpoint has recorded that they are empty.

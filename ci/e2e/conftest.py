@@ -10,6 +10,7 @@ from typing import Any
 
 import pytest
 
+from helpers.ceph import CLUSTER
 from helpers.client import Client
 from helpers.harness import Argument, Server, logdisk, run
 
@@ -67,6 +68,27 @@ def client(folder: Path, serve: Callable[..., Server]) -> Iterator[Client]:
     leftovers = scripts.leftovers()
     scripts.release_all()
     assert not leftovers
+
+
+@pytest.fixture(scope="session")
+def running_cluster() -> Iterator[Path]:
+    """The folder of a Ceph cluster. It is slow to start, so the tests of the group "rbd" share one."""
+    path = Path(tempfile.mkdtemp(prefix="ld-ceph-", dir=os.environ.get("LOGDISK_TEST_FOLDER", "/var/tmp")))
+    try:
+        run(CLUSTER, "up", path)
+        yield path
+    finally:
+        run(CLUSTER, "down", path)
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def cluster(running_cluster: Path, monkeypatch: pytest.MonkeyPatch) -> Path:
+    """Points Ceph's clients at the test cluster, so that none can reach one that this machine is set up for."""
+    monkeypatch.setenv("CEPH_CONF", str(running_cluster / "ceph.conf"))
+    monkeypatch.delenv("CEPH_ARGS", raising=False)
+    monkeypatch.delenv("CEPH_KEYRING", raising=False)
+    return running_cluster
 
 
 def pytest_configure() -> None:

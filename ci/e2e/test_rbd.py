@@ -1,4 +1,4 @@
-"""Images in Ceph RBD, against a real cluster that this file starts."""
+"""Images in Ceph RBD, against a real cluster that the tests start."""
 
 import errno
 import json
@@ -8,25 +8,23 @@ import re
 import shutil
 import signal
 import socket
-import tempfile
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import nbd
 import pytest
 
+from helpers.ceph import CLUSTER, ceph, locks, new_name
 from helpers.disks import BLOCK, Serve, assert_same, connected, contents, fails_with, fill, noise, put, refusal, restart
-from helpers.harness import BUILD, LOGDISK, MIB, PLUGIN, ROOT, Server, connect, logdisk, run, wait_until
+from helpers.harness import BUILD, LOGDISK, MIB, PLUGIN, Server, connect, logdisk, run, wait_until
 from helpers.kill_loop import Load, assert_whole_prefix, run_kills
 from helpers.model import run_model
 
-pytestmark = pytest.mark.xdist_group("rbd")
+pytestmark = [pytest.mark.xdist_group("rbd"), pytest.mark.usefixtures("cluster")]
 
-CLUSTER = ROOT / "ci/ceph/cluster"
 MODULE = BUILD / "logdisk-rbd.so"
 SIZE = 8 * MIB
 REGIONS = [range(0, SIZE // 2), range(SIZE // 2, SIZE)]
@@ -35,26 +33,9 @@ SEED_WITH_FLUSHES = 5
 Start = Callable[..., Server]
 
 
-@pytest.fixture(scope="module", autouse=True)
-def cluster() -> Iterator[Path]:
-    """Every test has it, so that none can reach a cluster that this machine is set up for."""
-    path = Path(tempfile.mkdtemp(prefix="ld-ceph-", dir=os.environ.get("LOGDISK_TEST_FOLDER", "/var/tmp")))
-    try:
-        run(CLUSTER, "up", path)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("CEPH_CONF", str(path / "ceph.conf"))
-            patch.delenv("CEPH_ARGS", raising=False)
-            patch.delenv("CEPH_KEYRING", raising=False)
-            yield path
-    finally:
-        run(CLUSTER, "down", path)
-        shutil.rmtree(path)
-
-
 @pytest.fixture
 def name() -> str:
-    """POOL/IMAGE, of an image that does not exist yet."""
-    return f"rbd/{uuid.uuid4().hex}"
+    return new_name()
 
 
 @pytest.fixture
@@ -67,14 +48,6 @@ def image(name: str) -> Path:
 def start(serve: Serve, folder: Path, image: Path) -> Start:
     """Starts one more server for the image."""
     return lambda *args, **options: serve(image, *args, socket=folder / uuid.uuid4().hex, **options)
-
-
-def ceph(*args: str | Path) -> str:
-    return run("/usr/bin/python3", "/usr/bin/ceph", *args).stdout
-
-
-def locks(name: str) -> Any:
-    return json.loads(run("rbd", "lock", "ls", name, "--format", "json").stdout)
 
 
 def serve_refusal(image: Path | str, folder: Path, *args: str) -> str:
@@ -182,6 +155,7 @@ def test_an_outage_delays_a_server_and_fails_a_newcomer(cluster: Path, folder: P
             enough.set()
         worker.result()
     assert f"cannot open '{image}': no answer within 10 s" in no_osd
+    assert server.log().count("still waiting for Ceph") == 1
     assert "cannot reach Ceph's monitors: no answer within 10 s" in no_monitor
 
     with connected(server) as handle:

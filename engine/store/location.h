@@ -51,4 +51,6 @@ std::vector<pid_t> serving_processes(const std::string& image);
 // An RBD store has threads of its own, so it must be opened after any fork.
 inline bool is_rbd(std::string_view image) { return image.starts_with("rbd:"); }
 
+inline constexpr std::string_view kFullPoolRemedy = "raise its quota or free space in the cluster, and see `ceph df`";
+
 }  // namespace logdisk

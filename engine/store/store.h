@@ -61,6 +61,11 @@ class Store {
   // What notices when the host takes the store away or changes it. Null if this kind of store has no such thing.
   virtual StoreWatch* watch() { return nullptr; }
 
+  // Whether writes would wait now, because a host that cannot set space aside (a Ceph pool) is full. May need I/O.
+  [[nodiscard]] virtual bool waits_for_room() { return false; }
+  // From now on such writes fail, and so do those that are waiting.
+  virtual void stop_waiting_for_room() {}
+
   [[nodiscard]] virtual uint64_t size() = 0;
   // The host space that the store occupies now.
   [[nodiscard]] virtual uint64_t host_bytes() = 0;

@@ -18,12 +18,15 @@ elseif(NOT (RBD_INCLUDE_DIR AND RBD_LIBRARY AND RADOS_LIBRARY))
   return()
 endif()
 
-add_library(logdisk-rbd MODULE image.cc image_io.cc image_lock.cc module.cc owner.cc pool.cc rbd_store.cc)
+find_package(nlohmann_json REQUIRED)
+add_library(logdisk-rbd MODULE
+  ceph_args.cc ceph_error.cc cluster.cc image.cc image_io.cc image_lock.cc module.cc owner.cc pool.cc rbd_store.cc
+  write_gate.cc)
 set_target_properties(logdisk-rbd PROPERTIES
   PREFIX "" LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR} CXX_VISIBILITY_PRESET hidden)
 target_compile_definitions(logdisk-rbd PRIVATE LOGDISK_VERSION="${PROJECT_VERSION}")
 target_include_directories(logdisk-rbd SYSTEM PRIVATE ${RBD_INCLUDE_DIR})
-target_link_libraries(logdisk-rbd PRIVATE fmt::fmt ${RBD_LIBRARY} ${RADOS_LIBRARY})
+target_link_libraries(logdisk-rbd PRIVATE fmt::fmt nlohmann_json::nlohmann_json ${RBD_LIBRARY} ${RADOS_LIBRARY})
 # The module cannot see the symbols of the program that loads it.
 target_link_options(logdisk-rbd PRIVATE -Wl,--no-undefined)
 install(TARGETS logdisk-rbd DESTINATION ${CMAKE_INSTALL_LIBDIR}/logdisk COMPONENT rbd)

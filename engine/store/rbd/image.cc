@@ -15,6 +15,7 @@
 
 #include "engine/base/error.h"
 #include "engine/base/types.h"
+#include "engine/store/rbd/ceph_error.h"
 
 namespace logdisk::rbd {
 namespace {
@@ -61,12 +62,30 @@ class SizeQuery {
   uint64_t bytes_ = 0;
 };
 
+bool has_cache(rbd_image_t image, std::string_view action) {
+  std::vector<rbd_config_option_t> options;
+  int count = 256;
+  int result = -ERANGE;
+  while (result == -ERANGE) {
+    options.resize(count);
+    result = rbd_config_image_list(image, options.data(), &count);
+  }
+  check(result, action);
+  const bool found = std::any_of(options.begin(), options.begin() + count, [](const rbd_config_option_t& option) {
+    return std::string_view(option.name) == "rbd_cache" && std::string_view(option.value) != "false";
+  });
+  rbd_config_image_list_cleanup(options.data(), count);
+  return found;
+}
+
 }  // namespace
 
-Image::Image(const Pool& pool, const std::string& id, bool writable) : pool_(pool) {
+// A cache acknowledges a write before Ceph can refuse it, when it is too late to repeat it. So its writes must wait.
+Image::Image(const Pool& pool, const FoundImage& found, bool writable)
+    : pool_(pool), io_(pool.open_io(pool.id(), found.caches ? WhenFull::kWait : WhenFull::kTry)) {
   rbd_image_t opened = nullptr;
   const auto open = writable ? rbd_open_by_id : rbd_open_by_id_read_only;
-  check(open(pool.io(), id.c_str(), &opened, nullptr), "cannot open the image");
+  check(open(io_.get(), found.id.c_str(), &opened, nullptr), "cannot open the image");
   handle_.reset(opened);
 }
 
@@ -81,9 +100,7 @@ uint64_t Image::used_bytes() const {
   check(rbd_stat(get(), &info, sizeof info), "cannot examine the image");
   std::array<char, 128> prefix{};
   check(rbd_get_block_name_prefix(get(), prefix.data(), prefix.size()), "cannot examine the image");
-  rados_ioctx_t opened = nullptr;
-  check(rados_ioctx_create2(pool_.cluster(), rbd_get_data_pool_id(get()), &opened), "cannot open the data pool");
-  const std::unique_ptr<void, decltype(&rados_ioctx_destroy)> data_pool(opened, rados_ioctx_destroy);
+  const Io data_pool = pool_.open_io(rbd_get_data_pool_id(get()), WhenFull::kTry);
 
   // Each query stands for the objects up to the next one.
   std::vector<SizeQuery> queries(std::min(info.num_objs, kSampledObjects));
@@ -107,7 +124,8 @@ std::optional<FoundImage> find_image(const Pool& pool, const ImageName& name) {
   uint64_t features = 0;
   check(rbd_get_id(image.get(), id.data(), id.size()), action);
   check(rbd_get_features(image.get(), &features), action);
-  return FoundImage{id.data(), (features & RBD_FEATURE_EXCLUSIVE_LOCK) != 0};
+  return FoundImage{id.data(), rbd_get_data_pool_id(image.get()), (features & RBD_FEATURE_EXCLUSIVE_LOCK) != 0,
+                    has_cache(image.get(), action)};
 }
 
 bool create_image(const Pool& pool, const ImageName& name, uint64_t bytes) {

@@ -12,10 +12,17 @@
 
 namespace logdisk::rbd {
 
+struct FoundImage {
+  std::string id;  // Unlike the name, the id never passes to another image.
+  int64_t data_pool = 0;
+  bool locks_itself = false;  // It has the feature exclusive-lock, which hands the lock to whoever writes.
+  bool caches = false;        // Its own settings or its pool's turn librbd's cache on.
+};
+
 class Image {
  public:
-  // Unlike the name, the id never passes to another image. `pool` must outlive the object.
-  Image(const Pool& pool, const std::string& id, bool writable);
+  // `pool` must outlive the object.
+  Image(const Pool& pool, const FoundImage& found, bool writable);
 
   [[nodiscard]] rbd_image_t get() const { return handle_.get(); }
   [[nodiscard]] uint64_t size() const;
@@ -24,12 +31,8 @@ class Image {
 
  private:
   const Pool& pool_;
+  const Io io_;
   std::unique_ptr<void, decltype(&rbd_close)> handle_{nullptr, rbd_close};
-};
-
-struct FoundImage {
-  std::string id;
-  bool locks_itself = false;  // It has the feature exclusive-lock, which hands the lock to whoever writes.
 };
 
 std::optional<FoundImage> find_image(const Pool& pool, const ImageName& name);

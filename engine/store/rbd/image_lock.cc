@@ -14,6 +14,7 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/store/location.h"
+#include "engine/store/rbd/ceph_error.h"
 
 namespace logdisk::rbd {
 namespace {

@@ -1,4 +1,4 @@
-// A connection to a Ceph cluster and one of its pools, set up from Ceph's usual files and environment.
+// A connection to a Ceph cluster and one of its pools.
 #pragma once
 
 #include <rados/librados.h>
@@ -6,9 +6,8 @@
 #include <cstdint>
 #include <memory>
 #include <string>
-#include <string_view>
 
-#include "engine/base/error.h"
+#include "engine/store/rbd/cluster.h"
 
 namespace logdisk::rbd {
 
@@ -21,33 +20,31 @@ struct ImageName {
   std::string image;
 };
 
-enum class Patience {
-  kBounded,  // Each request times out. Not for writes, which could still land after their time-out.
-  kEndless,  // Requests never time out, so a stalled cluster only delays them.
+// What becomes of a write while the pool is full. Taking a lock, watching an image and deleting all count as writes.
+enum class WhenFull {
+  kWait,  // librados holds it back until there is room.
+  kTry,   // It is carried out if it enlarges no object, and otherwise refused; see means_full().
 };
+
+using Io = std::unique_ptr<void, decltype(&rados_ioctx_destroy)>;
 
 class Pool {
  public:
   Pool(const std::string& name, Patience patience);
 
   [[nodiscard]] rados_t cluster() const { return cluster_.get(); }
+  // Its requests follow WhenFull::kTry.
   [[nodiscard]] rados_ioctx_t io() const { return io_.get(); }
+  [[nodiscard]] int64_t id() const { return rados_ioctx_get_id(io()); }
+
+  // These take an id, since an image may keep its data in another pool than its header.
+  [[nodiscard]] Io open_io(int64_t pool_id, WhenFull when_full) const;
+  // Asks the monitors. False if they do not answer.
+  [[nodiscard]] bool is_full(int64_t pool_id) const;
 
  private:
-  void configure(Patience patience) const;
-
-  std::unique_ptr<void, decltype(&rados_shutdown)> cluster_{nullptr, rados_shutdown};
-  std::unique_ptr<void, decltype(&rados_ioctx_destroy)> io_{nullptr, rados_ioctx_destroy};
+  Cluster cluster_;
+  Io io_{nullptr, rados_ioctx_destroy};
 };
-
-// What Ceph answers a client on the blocklist.
-inline constexpr int kFenced = -ESHUTDOWN;
-
-// Turns the negative result of a call to Ceph into an Error.
-Error ceph_error(int64_t result, std::string_view action);
-
-inline void check(int64_t result, std::string_view action) {
-  if (result < 0) throw ceph_error(result, action);
-}
 
 }  // namespace logdisk::rbd

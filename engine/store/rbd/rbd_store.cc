@@ -6,41 +6,69 @@
 #include <array>
 #include <atomic>
 #include <cerrno>
+#include <chrono>
 #include <cstdint>
 #include <memory>
 #include <optional>
 #include <span>
 #include <string>
 #include <string_view>
+#include <thread>
 
+#include "engine/base/clock.h"
 #include "engine/base/error.h"
+#include "engine/base/logging.h"
 #include "engine/base/mutex.h"
+#include "engine/base/stall_watch.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
 #include "engine/store/location.h"
+#include "engine/store/rbd/ceph_error.h"
+#include "engine/store/rbd/cluster.h"
 #include "engine/store/rbd/image.h"
 #include "engine/store/rbd/image_io.h"
 #include "engine/store/rbd/image_lock.h"
 #include "engine/store/rbd/pool.h"
+#include "engine/store/rbd/write_gate.h"
 
 namespace logdisk::rbd {
 namespace {
 
+constexpr Duration kRetryWhenFull = std::chrono::milliseconds(250);
+
+// Logs why requests to the image are waiting, and when they go on. `pool` must outlive the result.
+StallWatch watch_for_stalls(const Pool& pool, int64_t data_pool, const std::string& image) {
+  const auto stalled = [&pool, data_pool, image] {
+    log(LogLevel::kWarning,
+        pool.is_full(data_pool)
+            ? fmt::format("the pool is full, so writes to '{}' wait; {}", image, kFullPoolRemedy)
+            : fmt::format("still waiting for Ceph to answer about '{}'; check the network and `ceph status`", image));
+  };
+  return {stalled, [image] { log(LogLevel::kWarning, fmt::format("requests to '{}' go on again", image)); }};
+}
+
 class RbdStore final : public Store {
  public:
   // The lock is taken before the image is opened, so that the size read includes any growth by the previous owner.
-  RbdStore(const ImageName& name, const std::string& id, const OpenOptions& options)
+  RbdStore(const ImageName& name, const FoundImage& found, const OpenOptions& options)
       : writable_(options.access != Access::kRead),
+        data_pool_(found.data_pool),
         pool_(name.pool, Patience::kEndless),
-        lock_(pool_, name, id, options),
-        image_(std::make_unique<Image>(pool_, id, writable_)) {}
+        stalls_(watch_for_stalls(pool_, data_pool_, name.full)),
+        gate_(pool_, data_pool_, "logdisk_probe." + found.id) {
+    const StallWatch::Wait wait(stalls_);
+    lock_.emplace(pool_, name, found.id, options);
+    image_ = std::make_unique<Image>(pool_, found, writable_);
+  }
+
+  ~RbdStore() override { release(); }
 
   void read(std::span<const Transfer> batch) override {
     call("cannot read from the store", [&]() REQUIRES_SHARED(in_use_) { return transfer(Direction::kRead, batch); });
   }
 
   void write(std::span<const Transfer> batch, WriteMode mode) override {
-    call("cannot write to the store", [&]() REQUIRES_SHARED(in_use_) { return transfer(Direction::kWrite, batch); });
+    call("cannot write to the store", [&]() REQUIRES_SHARED(in_use_) { return write_when_there_is_room(batch); });
     if (mode == WriteMode::kDurable) sync();
   }
 
@@ -50,14 +78,16 @@ class RbdStore final : public Store {
     call("cannot sync the store", [&]() REQUIRES_SHARED(in_use_) { return writable_ ? rbd_flush(image_->get()) : 0; });
   }
 
-  // Ceph cannot set space aside.
+  // Ceph cannot set space aside, so a write waits if the pool turns out to be full.
   bool allocate(uint64_t /*offset*/, uint64_t /*bytes*/) override { return true; }
 
   void discard(uint64_t offset, uint64_t bytes) override {
     constexpr uint64_t kStepBytes = 256 * kMiB;  // librbd starts on all of a range's objects at once.
     for (uint64_t done = 0; done < bytes; done += kStepBytes) {
       call("cannot discard in the store", [&]() REQUIRES_SHARED(in_use_) {
-        return rbd_discard(image_->get(), offset + done, std::min(kStepBytes, bytes - done));
+        const int result = rbd_discard(image_->get(), offset + done, std::min(kStepBytes, bytes - done));
+        // librbd discards an object's end by truncating it, which a full pool refuses if the object is shorter.
+        return means_full(result) ? 0 : result;
       });
     }
   }
@@ -69,19 +99,26 @@ class RbdStore final : public Store {
   }
 
   void release() override {
+    stop_waiting_for_room();
+    const StallWatch::Wait wait(stalls_);
     const ExclusiveLock quiet(in_use_);
     // Close the image first: that flushes any librbd cache, which must not write once the lock is gone.
     image_.reset();
-    lock_.release();
+    lock_.reset();
   }
 
+  bool waits_for_room() override { return pool_.is_full(data_pool_); }
+  void stop_waiting_for_room() override { gave_up_ = true; }
+
   uint64_t size() override {
+    const StallWatch::Wait wait(stalls_);
     const SharedLock busy(in_use_);
     require_open();
     return image_->size();
   }
 
   uint64_t host_bytes() override {
+    const StallWatch::Wait wait(stalls_);
     const SharedLock busy(in_use_);
     require_open();
     return image_->used_bytes();
@@ -96,12 +133,21 @@ class RbdStore final : public Store {
 
   template <class Request>
   void call(std::string_view action, Request request) {
+    const StallWatch::Wait wait(stalls_);
     const SharedLock busy(in_use_);
     require_open();
     // Once fenced, always fenced: the image has another owner even if the blocklist is cleared.
     const int result = fenced_ ? kFenced : request();
     if (result == kFenced) fenced_ = true;
     check(result, action);
+  }
+
+  // Waiting here, not inside librados, leaves nothing in flight: reads do not queue behind it, and it can be given up.
+  int write_when_there_is_room(std::span<const Transfer> batch) REQUIRES_SHARED(in_use_) {
+    for (;; std::this_thread::sleep_for(kRetryWhenFull)) {
+      const int result = gate_.is_open() ? transfer(Direction::kWrite, batch) : -ENOSPC;
+      if (!means_full(result) || gave_up_) return result;
+    }
   }
 
   int transfer(Direction direction, std::span<const Transfer> batch) REQUIRES_SHARED(in_use_) {
@@ -115,12 +161,16 @@ class RbdStore final : public Store {
   }
 
   const bool writable_;
+  const int64_t data_pool_;
   Pool pool_;
-  ImageLock lock_;
-  Mutex growing_;                                     // Taken before in_use_.
-  SharedMutex in_use_;                                // Requests share it, and release() takes it alone.
+  StallWatch stalls_;
+  WriteGate gate_;
+  Mutex growing_;       // Taken before in_use_.
+  SharedMutex in_use_;  // Requests share it, and release() takes it alone.
+  std::optional<ImageLock> lock_ GUARDED_BY(in_use_);
   std::unique_ptr<Image> image_ GUARDED_BY(in_use_);  // Null once released.
   std::atomic<bool> fenced_ = false;
+  std::atomic<bool> gave_up_ = false;
 };
 
 FoundImage require_image(const Pool& pool, const ImageName& name) {
@@ -131,6 +181,10 @@ FoundImage require_image(const Pool& pool, const ImageName& name) {
 
 void remove_unless_in_use(const Pool& pool, const ImageName& name) {
   const FoundImage found = require_image(pool, name);
+  // Removing would succeed, and leave no image at all.
+  if (pool.is_full(pool.id()) || pool.is_full(found.data_pool)) {
+    throw ceph_error(-ENOSPC, fmt::format("cannot overwrite '{}'", name.full));
+  }
   if (found.locks_itself) {
     for (const Holder& holder : lock_holders(pool, found.id)) throw in_use(name, holder);
   } else {
@@ -138,6 +192,18 @@ void remove_unless_in_use(const Pool& pool, const ImageName& name) {
     const ImageLock proof(pool, name, found.id, {});
   }
   remove_image(pool, name);
+}
+
+FoundImage make_image(const ImageName& name, uint64_t bytes, bool force) {
+  const bool exists = find_image(Pool(name.pool, Patience::kBounded), name).has_value();
+  const Pool pool(name.pool, Patience::kEndless);
+  StallWatch stalls = watch_for_stalls(pool, pool.id(), name.full);
+  const StallWatch::Wait wait(stalls);
+  if (exists && force) remove_unless_in_use(pool, name);
+  if ((exists && !force) || !create_image(pool, name, bytes)) {
+    throw Error(EEXIST, "'{}' already exists; use --force to overwrite it", name.full);
+  }
+  return require_image(pool, name);
 }
 
 }  // namespace
@@ -152,18 +218,12 @@ std::unique_ptr<Store> open_store(const std::string& image, const OpenOptions& o
                 "if it is a copy of a logdisk image, run `rbd feature disable {}/{} object-map exclusive-lock`",
                 name.full, name.pool, name.image);
   }
-  return std::make_unique<RbdStore>(name, found.id, options);
+  return std::make_unique<RbdStore>(name, found, options);
 }
 
 std::unique_ptr<Store> create_store(const std::string& image, uint64_t bytes, bool force) {
   const ImageName name(image);
-  const bool exists = find_image(Pool(name.pool, Patience::kBounded), name).has_value();
-  const Pool pool(name.pool, Patience::kEndless);
-  if (exists && force) remove_unless_in_use(pool, name);
-  if ((exists && !force) || !create_image(pool, name, bytes)) {
-    throw Error(EEXIST, "'{}' already exists; use --force to overwrite it", image);
-  }
-  return std::make_unique<RbdStore>(name, require_image(pool, name).id, OpenOptions{});
+  return std::make_unique<RbdStore>(name, make_image(name, bytes, force), OpenOptions{});
 }
 
 std::string store_identity(const std::string& image) {
@@ -176,7 +236,7 @@ std::string store_identity(const std::string& image) {
   for (const Holder& holder : lock_holders(pool, id)) {
     if (holder.exclusive && holder.owner) nonce = holder.owner->nonce;
   }
-  return fmt::format("rbd-{:.8}-{:x}-{:.16}-{:x}", cluster.data(), rados_ioctx_get_id(pool.io()), id, nonce);
+  return fmt::format("rbd-{:.8}-{:x}-{:.16}-{:x}", cluster.data(), pool.id(), id, nonce);
 }
 
 }  // namespace logdisk::rbd
