@@ -83,7 +83,7 @@ def test_writes_wait_for_room_while_the_image_is_read(folder: Path, start: Start
 
     for server, handle, cookie in zip(servers, handles, cookies):
         wait_until(lambda: has_ended(handle, cookie), "the write to end")
-        wait_until(lambda: "go on again" in server.log(), "the server to say so")
+        wait_until(lambda: "no longer wait" in server.log(), "the server to say so")
         assert server.log().count(WAITING) == 1
         status = server.status()
         assert not status["space"]["host_full"] and status["failure"] is None

@@ -36,7 +36,7 @@ namespace {
 
 constexpr Duration kRetryWhenFull = std::chrono::milliseconds(250);
 
-// Logs why requests to the image are waiting, and when they go on. `pool` must outlive the result.
+// Logs why requests to the image are waiting, and when that ends. `pool` must outlive the result.
 StallWatch watch_for_stalls(const Pool& pool, int64_t data_pool, const std::string& image) {
   const auto stalled = [&pool, data_pool, image] {
     log(LogLevel::kWarning,
@@ -44,7 +44,7 @@ StallWatch watch_for_stalls(const Pool& pool, int64_t data_pool, const std::stri
             ? fmt::format("the pool is full, so writes to '{}' wait; {}", image, kFullPoolRemedy)
             : fmt::format("still waiting for Ceph to answer about '{}'; check the network and `ceph status`", image));
   };
-  return {stalled, [image] { log(LogLevel::kWarning, fmt::format("requests to '{}' go on again", image)); }};
+  return {stalled, [image] { log(LogLevel::kWarning, fmt::format("requests to '{}' no longer wait", image)); }};
 }
 
 class RbdStore final : public Store {
