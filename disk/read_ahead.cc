@@ -26,8 +26,7 @@ ReadAhead::~ReadAhead() {
 
 void ReadAhead::request(Epoch view, uint64_t offset, uint64_t end, Caching caching) {
   const MutexLock lock(mutex_);
-  if (!memory_) memory_ = make_bulk_blocks(kChunks * kChunkBytes / kBlockBytes);
-  while (threads_.size() < kThreads) threads_.emplace_back([this] { work(); });
+  if (!prepare()) return;
   offset = divide_up(offset, kChunkBytes) * kChunkBytes;
   for (size_t i = 0; i < kChunksAhead && offset < end; ++i, offset += kChunkBytes) {
     if (find(view, offset) != nullptr) continue;
@@ -36,6 +35,17 @@ void ReadAhead::request(Epoch view, uint64_t offset, uint64_t end, Caching cachi
     *chunk = {Chunk::State::kWanted, view, offset, std::min(kChunkBytes, end - offset), caching, ++turns_};
     wanted_.notify_one();
   }
+}
+
+// Returns false if the process's limits leave no room to read ahead, which must not fail the client's read.
+bool ReadAhead::prepare() {
+  try {
+    if (!memory_) memory_ = make_bulk_blocks(kChunks * kChunkBytes / kBlockBytes);
+    while (threads_.size() < kThreads) threads_.emplace_back([this] { work(); });
+  } catch (const std::exception&) {
+    // The next request tries again.
+  }
+  return !threads_.empty();
 }
 
 uint64_t ReadAhead::take(Epoch view, uint64_t offset, std::span<std::byte> buffer) {

@@ -51,6 +51,7 @@ class ReadAhead {
     std::optional<Moment> read;
   };
 
+  bool prepare() REQUIRES(mutex_);
   Chunk* find(Epoch view, uint64_t offset) REQUIRES(mutex_);
   Chunk* oldest(bool wanted) REQUIRES(mutex_);
   bool copy_if_current(const Chunk& chunk, std::span<const Block> blocks, uint64_t offset, std::span<std::byte> buffer);

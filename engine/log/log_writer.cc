@@ -19,6 +19,7 @@
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
+#include "engine/base/headway.h"
 #include "engine/base/logging.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
@@ -245,6 +246,7 @@ Duration LogWriter::time_unlocked(Lock& lock, Operation operation) {
   const Unlocked unlocked(lock);
   const Duration start = clock_.elapsed();
   operation();
+  headway::note();
   return clock_.elapsed() - start;
 }
 

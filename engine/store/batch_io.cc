@@ -14,6 +14,7 @@
 #include <vector>
 
 #include "engine/base/error.h"
+#include "engine/base/headway.h"
 #include "engine/base/logging.h"
 #include "engine/base/mutex.h"
 
@@ -57,6 +58,7 @@ void finish_plainly(int descriptor, BatchIo::Kind kind, Operation& operation) {
     if (done < 0 && errno == EINTR) continue;
     if (done <= 0) throw transfer_error(done == 0 ? EIO : errno, kind, operation.offset);
     operation.advance(done);
+    if (kind != BatchIo::Kind::kRead) headway::note();
   }
 }
 
@@ -122,6 +124,7 @@ class BatchIo::Ring {
       ++count;
       if (code <= 0) {
         operation->advance(done->res);
+        if (kind != Kind::kRead) headway::note();
       } else if (kind != Kind::kRead && code != EINTR && code != EAGAIN && code != ECANCELED) {
         // A failed write is never retried, since a retry that succeeded could hide a failed sync.
         failure_ = code;
@@ -138,7 +141,8 @@ class BatchIo::Ring {
   uint64_t failed_offset_ = 0;
 };
 
-BatchIo::BatchIo() { give_back(borrow()); }
+// A first ring that fails for any reason means that there will be none.
+BatchIo::BatchIo() { give_back(std::make_unique<Ring>()); }
 BatchIo::~BatchIo() = default;
 
 void BatchIo::run(int descriptor, Kind kind, std::span<const Transfer> batch) {
@@ -173,7 +177,9 @@ std::unique_ptr<BatchIo::Ring> BatchIo::borrow() {
       return ring;
     }
   }
-  return std::make_unique<Ring>();
+  // Rings have worked before, so descriptors or memory are short only for now. This batch does without.
+  auto ring = std::make_unique<Ring>();
+  return ring->refusal() == 0 ? std::move(ring) : nullptr;
 }
 
 void BatchIo::give_back(std::unique_ptr<Ring> ring) {

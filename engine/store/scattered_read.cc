@@ -7,6 +7,7 @@
 
 #include "engine/base/block.h"
 #include "engine/base/error.h"
+#include "engine/base/headway.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
@@ -36,6 +37,7 @@ bool read_scattered(Store& store, std::vector<Destination> blocks, uint64_t long
       next = place + 1;
     }
     store.read(batch);
+    headway::note();
     return true;
   } catch (const Error&) {
     return false;

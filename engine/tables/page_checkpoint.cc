@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "engine/base/block.h"
+#include "engine/base/headway.h"
 #include "engine/base/types.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
@@ -81,6 +82,7 @@ void PageTree::Frozen::write(Store& store, uint64_t image_id) {
   constexpr size_t kSlicePages = 256;
   for (size_t done = 0; done < batch.size(); done += kSlicePages) {
     store.write(std::span(batch).subspan(done, std::min(kSlicePages, batch.size() - done)), WriteMode::kPlain);
+    headway::note();
   }
 }
 

@@ -16,6 +16,7 @@
 
 #include "engine/base/block.h"
 #include "engine/base/error.h"
+#include "engine/base/headway.h"
 #include "engine/base/types.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
@@ -121,6 +122,7 @@ bool PageTree::fetch_missing(Lock& lock, uint64_t& borrowed) {
       std::vector<Transfer> batch;
       for (size_t i = 0; i < part.size(); ++i) add_block(batch, part[i].pointer.place, memory[i].data());
       store_.read(batch);
+      headway::note();
       for (size_t i = 0; i < part.size(); ++i) {
         good &= page_matches(part[i].pointer.checksum, image_id_, part[i].id.level, part[i].id.first, memory[i]);
       }
