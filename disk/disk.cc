@@ -55,6 +55,7 @@ Disk::~Disk() = default;
 
 void Disk::start() { parts_->workers.start(); }
 void Disk::stop() { parts_->workers.stop(); }
+bool Disk::busy() const { return parts_->workers.busy(); }
 
 void Disk::close() {
   const AtExit release([this] { parts_->locked.store().release(); });

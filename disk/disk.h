@@ -31,6 +31,8 @@ class Disk {
   void stop();
   // Calls stop(), then releases the image's lock. For a process that will exit without destroying the disk.
   void close();
+  // Whether a client's request or a command that writes is running. Never waits.
+  [[nodiscard]] bool busy() const;
   // Whether a client or a command has begun to write. Until then the store is only read.
   [[nodiscard]] bool active() const;
   // Throws ENOSPC if a change would have to wait for room in a full pool.

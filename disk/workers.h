@@ -42,6 +42,7 @@ class Workers {
   void stop();
 
   [[nodiscard]] bool started() const { return started_; }
+  [[nodiscard]] bool busy() const { return activity_ % kFinished != 0; }
   // Changes whenever a request starts or ends.
   [[nodiscard]] uint64_t activity() const { return activity_; }
   // Looks afresh at what has become of a served image.

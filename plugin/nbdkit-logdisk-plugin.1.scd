@@ -52,6 +52,11 @@ the snapshot's name. A past time is a read-only export with a name like
 	Accept only TCP clients at these addresses or in these networks. May be
 	repeated.
 
+*max-clients=*_N_
+	Refuse connections beyond this many, counting those that have not finished
+	their handshake. The default is 1024. The process's limits on open files,
+	threads and address space can lower it, but not below 4.
+
 *takeover=true*
 	Fence the current server of an *rbd:* image, and serve the image here.
 
@@ -62,11 +67,31 @@ the snapshot's name. A past time is a read-only export with a name like
 	When asked to stop, wait only this long for idle clients, then flush and exit.
 	Without this parameter, nbdkit waits until every client has left.
 
+*stop-deadline=*_DURATION_
+	When asked to stop, give up on a store that finishes no I/O for this long, and
+	exit with status 1. Writes that were not flushed may then be lost. Time spent
+	waiting for idle clients does not count. The default is 20s; *0* means never.
+
 *logdisk*(1) says how to write sizes and durations.
+
+# SIGNALS
+
+SIGTERM, SIGINT and SIGQUIT stop the server. So do SIGHUP, SIGUSR1, SIGUSR2 and
+SIGXCPU, unless they were ignored when it started, as SIGHUP is under *nohup*(1).
+The server logs the signal, its sender, and whether the stop was clean.
+
+# LOG
+
+Of messages that differ only in numbers, addresses or quoted text, ten a minute
+are shown. One line a minute then says how many were left out. That includes
+nbdkit's own messages on standard error, but not those that it sends to syslog.
 
 # EXAMPLE
 
-	nbdkit -U /tmp/disk.sock logdisk disk.img size=10G history=24h
+nbdkit neither removes nor replaces a socket file, so remove an old one first:
+
+	rm -f disk.sock++
+nbdkit -U disk.sock logdisk disk.img size=10G history=24h
 
 # SEE ALSO
 

@@ -16,8 +16,8 @@
 #include "engine/base/logging.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
-#include "plugin/peer.h"
 #include "plugin/server.h"
+#include "plugin/thread_memory.h"
 
 namespace logdisk {
 namespace {
@@ -52,18 +52,14 @@ int guarded(Action action) {
   }
 }
 
-void load() {
-  set_log_sink([](LogLevel level, const std::string& text) {
-    // nbdkit has no level between debug and error, and shows debug messages only with -v.
-    level == LogLevel::kDebug ? nbdkit_debug("%s", text.c_str()) : nbdkit_error("%s", text.c_str());
-  });
-}
-
 // Before nbdkit 1.34, a client that dies with parallel requests in flight aborts the whole server.
 int thread_model() {
   return NBDKIT_VERSION_MAJOR > 1 || NBDKIT_VERSION_MINOR >= 34 ? NBDKIT_THREAD_MODEL_PARALLEL
                                                                 : NBDKIT_THREAD_MODEL_SERIALIZE_REQUESTS;
 }
+
+// The threads that nbdkit adds to each connection's own, unless it is given --threads.
+uint64_t workers_per_client() { return thread_model() == NBDKIT_THREAD_MODEL_PARALLEL ? 16 : 0; }
 
 int list_exports(int /*read_only*/, int /*is_tls*/, nbdkit_exports* exports) {
   return guarded([&] {
@@ -79,7 +75,7 @@ void* open_export(int read_only) {
   Connection* opened = nullptr;
   guarded([&] {
     const char* name = nbdkit_export_name();
-    opened = new Connection(server().disk(), name != nullptr ? name : "", read_only != 0, describe_peer());
+    opened = server().connect(name != nullptr ? name : "", read_only != 0).release();
   });
   return opened;
 }
@@ -108,10 +104,12 @@ int block_size(void* /*handle*/, uint32_t* minimum, uint32_t* preferred, uint32_
 }
 
 int read_data(void* handle, void* buffer, uint32_t bytes, uint64_t offset, uint32_t /*flags*/) {
+  thread_memory::release_at_end();
   return guarded([&] { connection(handle).read(offset, {static_cast<std::byte*>(buffer), bytes}); });
 }
 
 int write_data(void* handle, const void* data, uint32_t bytes, uint64_t offset, uint32_t flags) {
+  thread_memory::release_at_end();
   return guarded([&] {
     connection(handle).write(offset, {static_cast<const std::byte*>(data), bytes}, is_durable(flags));
   });
@@ -151,22 +149,21 @@ nbdkit_plugin make_plugin() noexcept {
       "history=DURATION          Keep recovery points this far back.\n"
       "history-interval=DURATION The time between recovery points (default 10s).\n"
       "allow=ADDRESS[/BITS],...  Accept only clients at these addresses.\n"
+      "max-clients=N             Refuse connections beyond this many (default 1024).\n"
       "takeover=true             Fence the present server of an rbd: image.\n"
       "ready-message=TEXT        Print this on standard output once clients can connect.\n"
-      "stop-timeout=DURATION     When asked to stop, wait only this long for idle clients.";
+      "stop-timeout=DURATION     When asked to stop, wait only this long for idle clients.\n"
+      "stop-deadline=DURATION    And only this long for a store that hangs (default 20s).";
 
-  plugin.load = load;
+  plugin.load = [] { server(); };
   plugin.config = [](const char* key, const char* value) { return guarded([&] { server().configure(key, value); }); };
   plugin.config_complete = [] { return guarded([] { server().finish_configuring(); }); };
   plugin.thread_model = thread_model;
   plugin.get_ready = [] { return guarded([] { server().get_ready(); }); };
-  plugin.after_fork = [] { return guarded([] { server().start(); }); };
-  // The exit status is the only way left to say that acknowledged writes may be lost.
-  plugin.cleanup = [] {
-    if (guarded([] { server().stop(); }) != 0) _exit(EXIT_FAILURE);
-  };
+  plugin.after_fork = [] { return guarded([] { server().start(workers_per_client()); }); };
+  plugin.cleanup = [] { guarded([] { server().stop(); }); };
 
-  plugin.preconnect = [](int /*read_only*/) { return guarded([] { server().allowed().require_peer(); }); };
+  plugin.preconnect = [](int /*read_only*/) { return guarded([] { server().admit(); }); };
   plugin.list_exports = list_exports;
   plugin.open = open_export;
   plugin.close = [](void* handle) { delete &connection(handle); };
@@ -184,6 +181,7 @@ nbdkit_plugin make_plugin() noexcept {
   plugin.extents = list_extents;
   plugin.flush = [](void* handle, uint32_t /*flags*/) { return guarded([&] { connection(handle).flush(); }); };
   plugin.cache = [](void* handle, uint32_t bytes, uint64_t offset, uint32_t /*flags*/) {
+    thread_memory::release_at_end();
     return guarded([&] { connection(handle).prefetch(offset, bytes); });
   };
   return plugin;

@@ -6,6 +6,7 @@
 #include <sys/prctl.h>
 
 #include <cerrno>
+#include <charconv>
 #include <cstdint>
 #include <exception>
 #include <filesystem>
@@ -13,10 +14,12 @@
 #include <memory>
 #include <string>
 #include <string_view>
+#include <system_error>
 #include <thread>
 #include <utility>
 
 #include "disk/image.h"
+#include "engine/base/at_exit.h"
 #include "engine/base/descriptor.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
@@ -24,18 +27,22 @@
 #include "engine/base/types.h"
 #include "engine/base/units.h"
 #include "engine/store/location.h"
-#include "plugin/quit_signal.h"
+#include "plugin/nbdkit_options.h"
+#include "plugin/peer.h"
+#include "plugin/thread_memory.h"
 
 namespace logdisk {
 namespace {
 
-// Whether nbdkit's command line has `option`. Any abbreviation counts, as it does for getopt.
-bool nbdkit_was_given(std::string_view option) {
-  std::ifstream words("/proc/self/cmdline");
-  for (std::string word; std::getline(words, word, '\0');) {
-    if (word.size() > std::string_view("--").size() && option.starts_with(word)) return true;
-  }
-  return false;
+// What a disk takes besides its cache; see "Memory" in docs/design.md.
+constexpr uint64_t kBufferBytes = 80 * kMiB;
+
+uint64_t parse_max_clients(std::string_view text) {
+  uint64_t count = 0;
+  const auto [end, problem] = std::from_chars(text.begin(), text.end(), count);
+  if (problem != std::errc() || end != text.end() || count == 0)
+    throw Error(EINVAL, "max-clients={} is not a number of clients; give 1 or more", text);
+  return count;
 }
 
 }  // namespace
@@ -58,7 +65,11 @@ void Server::configure(std::string_view key, const char* value) {
     // Keep a copy of standard output, which nbdkit is about to redirect.
     ready_output_ = Descriptor(fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
   } else if (key == "stop-timeout") {
-    stop_timeout_ = parse_duration(value);
+    stop_times_.timeout = parse_duration(value);
+  } else if (key == "stop-deadline") {
+    stop_times_.deadline = parse_duration(value);
+  } else if (key == "max-clients") {
+    max_clients_ = parse_max_clients(value);
   } else if (!settings_.set(key, value)) {
     throw Error(EINVAL, "'{}' is not a parameter; see nbdkit-logdisk-plugin(1)", key);
   }
@@ -69,40 +80,47 @@ void Server::finish_configuring() const {
 }
 
 void Server::get_ready() {
-  settings_.read_only = nbdkit_was_given("--readonly");
+  settings_.read_only = nbdkit_option("--readonly") || nbdkit_option("-r");
   // Without PR_SET_IO_FLUSHER, mounting the disk on this machine can deadlock memory reclaim. Threads inherit the flag.
   if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) log(LogLevel::kDebug, system_error(errno, "PR_SET_IO_FLUSHER").what());
-  open();
-  if (!is_rbd(image_)) return;
-  // Ceph's client threads would not survive the fork, so close the image. start() opens it again.
-  control_.reset();
-  disk_.reset();
+  Admission::spare_address_space();
+  thread_memory::prepare();
+  stopper_.emplace(log_, stop_times_).run_before_fork([this] {
+    open();
+    if (!is_rbd(image_)) return;
+    // Ceph's client threads would not survive the fork, so close the image. start() opens it again.
+    control_.reset();
+    disk_.reset();
+  });
 }
 
-void Server::start() {
-  // Debian 12's nbdkit acts on --foreground as if it were --exit-with-parent, so nohup would not keep it alive.
-  if (!nbdkit_was_given("--exit-with-parent")) prctl(PR_SET_PDEATHSIG, 0, 0, 0, 0);
+void Server::start(uint64_t workers) {
+  log_.start();
+  stopper_->watch();
   if (!disk_) open();
   disk_->start();
   control_->start(*disk_);
-  if (stop_timeout_) {
-    quit_signal::watch();
-    watchdog_ = std::thread([this] { end_after_timeout(); });
-  }
+  stopper_->serve([this] { return connecting_ > 0 || disk_->busy(); }, [this] { close(); });
+  admission_.emplace(max_clients_, settings_.cache_bytes + kBufferBytes, workers);
   if (const Descriptor output = std::move(ready_output_);
       output && write(output.get(), ready_message_.data(), ready_message_.size()) < 0) {
     log(LogLevel::kWarning, system_error(errno, "cannot print the ready message").what());
   }
 }
 
+void Server::admit() {
+  allowed_.require_peer();
+  admission_->admit();
+}
+
+std::unique_ptr<Connection> Server::connect(std::string_view name, bool read_only) {
+  ++connecting_;
+  const AtExit done([this] { --connecting_; });
+  return std::make_unique<Connection>(*disk_, name, read_only, describe_peer());
+}
+
 void Server::stop() {
-  stopped_ = true;
-  if (watchdog_.joinable()) {
-    quit_signal::raise();
-    stopped_bell_.ring();
-    watchdog_.join();
-  }
-  close();
+  if (stopper_) stopper_->finish();
 }
 
 void Server::open() {
@@ -130,24 +148,9 @@ LockedImage Server::open_or_create() {
   return {image_, options};
 }
 
-// On SIGTERM nbdkit waits for idle clients without limit, and a plugin cannot disconnect them.
-void Server::end_after_timeout() {
-  quit_signal::wait();
-  stopped_bell_.nap(*stop_timeout_);
-  if (stopped_) return;
-  try {
-    close();
-  } catch (const std::exception& error) {
-    log(LogLevel::kError, error.what());
-    _exit(EXIT_FAILURE);
-  }
-  _exit(EXIT_SUCCESS);
-}
-
 void Server::close() {
-  const MutexLock once(closing_);
-  if (control_) control_->stop();
-  if (disk_) disk_->close();
+  control_->stop();
+  disk_->close();
 }
 
 }  // namespace logdisk

@@ -10,6 +10,7 @@
 #include <thread>
 
 #include "control/control_server.h"
+#include "disk/connection.h"
 #include "disk/disk.h"
 #include "disk/image.h"
 #include "disk/settings.h"
@@ -17,44 +18,53 @@
 #include "engine/base/descriptor.h"
 #include "engine/base/doorbell.h"
 #include "engine/base/mutex.h"
+#include "plugin/admission.h"
 #include "plugin/allow_list.h"
+#include "plugin/server_log.h"
+#include "plugin/stop_signals.h"
+#include "plugin/stopper.h"
 
 namespace logdisk {
 
 class Server {
  public:
+  Server() { outlive_parent(); }
+
   void configure(std::string_view key, const char* value);
   void finish_configuring() const;
   // Before nbdkit forks, while errors still reach the user: lock and recover.
   void get_ready();
-  // After nbdkit has forked: start the threads.
-  void start();
+  // After nbdkit has forked: start the threads. nbdkit adds `workers` threads to each connection's own.
+  void start(uint64_t workers);
+  // Throws unless the client that is connecting on this thread may go on.
+  void admit();
+  std::unique_ptr<Connection> connect(std::string_view name, bool read_only);
+  // Returns only if everything is durable.
   void stop();
 
-  [[nodiscard]] const AllowList& allowed() const { return allowed_; }
   [[nodiscard]] Disk& disk() { return *disk_; }
 
  private:
   void open();
   LockedImage open_or_create();
-  void end_after_timeout();
   void close();
 
   std::string image_;
   std::optional<uint64_t> size_bytes_;
   Settings settings_;
   AllowList allowed_;
+  uint64_t max_clients_ = Admission::kDefaultMaxClients;
   bool takeover_ = false;
   std::string ready_message_;
   Descriptor ready_output_;
-  std::optional<Duration> stop_timeout_;
+  StopTimes stop_times_;
 
+  ServerLog log_;
+  std::optional<Stopper> stopper_;
+  std::optional<Admission> admission_;
   std::unique_ptr<Disk> disk_;
   std::unique_ptr<ControlServer> control_;
-  Mutex closing_;  // The watchdog and nbdkit may both call close(). The second waits.
-  std::thread watchdog_;
-  std::atomic<bool> stopped_ = false;
-  Doorbell stopped_bell_;
+  std::atomic<unsigned> connecting_ = 0;  // Threads in connect(), which may wait for the store.
 };
 
 }  // namespace logdisk

@@ -79,6 +79,9 @@ def test_the_default_is_loopback_only(image: Path) -> None:
     ("fill-holes=maybe", "auto"),
     ("history=10", "is not a duration"),
     ("history-interval=1ms", "at least 100ms"),
+    ("max-clients=0", "1 or more"),
+    ("max-clients=-1", "1 or more"),
+    ("stop-deadline=soon", "is not a duration"),
     ("file=other.img", "second image"),
     ("--takeover", "only an rbd: image"),
 ])
@@ -113,10 +116,11 @@ def test_size_leaves_an_existing_image_alone(folder: Path, serve: Serve) -> None
     assert "size= is ignored" in again.log()
 
 
-def test_a_quiet_run_logs_nothing(server: Server) -> None:
+def test_a_quiet_run_logs_only_its_stop(server: Server) -> None:
     put(server, noise(MIB))
-    server.stop()
     assert server.log() == ""
+    server.stop()
+    assert [line.split()[1] for line in server.log().splitlines()] == ["stopping", "stopped"]
 
 
 def test_another_user_cannot_manage_a_server(folder: Path, serve: Serve) -> None:

@@ -12,10 +12,16 @@ namespace logdisk {
 
 class Doorbell {
  public:
-  // There is work now: ends sleep() and nap().
+  // There is work now: ends sleep(), nap() and wait().
   void ring() { signal(rung_); }
-  // There may be work later: ends sleep(), but not nap().
+  // There may be work later: ends sleep(), but not the others.
   void nudge() { signal(nudged_); }
+
+  void wait() {
+    MutexLock lock(mutex_);
+    changed_.wait(lock, [this] { return rung_.load(); });
+    rung_ = false;
+  }
 
   void nap(Duration limit) {
     MutexLock lock(mutex_);

@@ -5,6 +5,9 @@
 //   bad-read    reads fail with EIO
 //   bad-write   writes fail with EIO
 //   bad-sync    syncs and durable writes fail with EIO
+//   hung-read   reads wait until the file is removed
+//   hung-write  writes wait until the file is removed
+//   slow-write  each write takes 50 ms longer
 // With FAULTY_IO_KILL=N, the process is killed just before its Nth write or sync.
 // With FAULTY_IO_SECTOR=OFFSET, reads of that byte fail while the file bad-sector exists. Writing it removes the file.
 // With FAULTY_IO_READ=N, the Nth read and the five after it fail.
@@ -44,6 +47,10 @@ static bool has(const char* fault) { return truncate(path_of(fault), 1) == 0; }
 static int fail(int code) {
   errno = code;
   return -1;
+}
+
+static void wait_while(const char* fault) {
+  while (has(fault)) usleep(10 * 1000);
 }
 
 static void count_change(void) {
@@ -100,6 +107,7 @@ int fcntl(int descriptor, int command, ...) {
 }
 
 ssize_t preadv(int descriptor, const struct iovec* vector, int count, off_t offset) {
+  wait_while("hung-read");
   if (has("bad-read") || covers_bad_sector(vector, count, offset) || in_failing_burst()) return fail(EIO);
   if (interrupted()) return fail(EINTR);
   struct iovec room;
@@ -109,6 +117,8 @@ ssize_t preadv(int descriptor, const struct iovec* vector, int count, off_t offs
 
 ssize_t pwritev2(int descriptor, const struct iovec* vector, int count, off_t offset, int flags) {
   count_change();
+  wait_while("hung-write");
+  if (has("slow-write")) usleep(50 * 1000);
   if (has("bad-write") || ((flags & RWF_DSYNC) != 0 && has("bad-sync"))) return fail(EIO);
   if (interrupted()) return fail(EINTR);
   if (covers_bad_sector(vector, count, offset)) unlink(path_of("bad-sector"));

@@ -134,8 +134,13 @@ class Server:
         """SIGTERM, and require a clean exit. Plain nbdkit waits for its clients, so disconnect first."""
         assert self._process and self.running, f"the server had already exited\n{self.log()}"
         self._process.send_signal(signal.SIGTERM)
-        code = self._process.wait(WAIT_SECONDS)
+        code = self.wait()
         assert code == 0, f"the server exited with {code}\n{self.log()}"
+
+    def wait(self) -> int:
+        """Wait for the server to end, and return its exit status."""
+        assert self._process, "the server was never started"
+        return self._process.wait(WAIT_SECONDS)
 
     def _spawn(self, command: Sequence[Argument], stdout: int) -> "subprocess.Popen[bytes]":
         with self._log.open("ab") as log:

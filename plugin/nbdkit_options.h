@@ -1,0 +1,13 @@
+// nbdkit's own long options, which it does not tell a plugin.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+
+namespace logdisk {
+
+// Returns what follows the last use of `option` on the command line, which is its value if it takes one.
+std::optional<std::string> nbdkit_option(std::string_view option);
+
+}  // namespace logdisk
