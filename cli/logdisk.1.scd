@@ -51,7 +51,11 @@ use are always refused.
 
 Serve the image in the foreground, and print its URI once it is ready. SIGTERM
 stops it without losing an acknowledged write. The parameters are those of
-*nbdkit-logdisk-plugin*(1) and of any filters.
+*nbdkit-logdisk-plugin*(1) and of any filters. That page also describes
+stopping, the limit on clients, and the log. Here *stop-timeout* is 2s by default.
+
+Listening sockets that are passed as in *sd_listen_fds*(3) take the place of
+*--socket* and *--listen*. One beyond loopback needs TLS or *--insecure* too.
 
 *--socket* _PATH_
 	Listen on a Unix socket. A stale socket file is replaced.

@@ -1,6 +1,7 @@
 # What an installation has besides the programs, and the .deb files that `cpack` makes of it.
 
-install(FILES logdisk@.service logdisk-mount@.service DESTINATION lib/systemd/system)
+install(FILES logdisk@.service logdisk@.socket logdisk-mount@.service DESTINATION lib/systemd/system)
+install(PROGRAMS logdisk-generator DESTINATION lib/systemd/system-generators)
 install(FILES logdisk.sysusers DESTINATION lib/sysusers.d RENAME logdisk.conf)
 install(DIRECTORY ${PROJECT_SOURCE_DIR}/docs/ DESTINATION ${CMAKE_INSTALL_DOCDIR})
 install(FILES ${PROJECT_SOURCE_DIR}/LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR} RENAME copyright)
