@@ -12,7 +12,9 @@
 #include <span>
 #include <string>
 
+#include "cli/attachment.h"
 #include "cli/backup_record.h"
+#include "cli/backup_source.h"
 #include "cli/backup_target.h"
 #include "engine/base/error.h"
 #include "engine/store/host_file.h"
@@ -23,12 +25,14 @@ namespace {
 
 class FileTarget : public BackupTarget {
  public:
-  FileTarget(const std::string& path, Access access) : path_(path) {
+  FileTarget(const std::string& path, Access access, BackupSource& source) : path_(path) {
     if (::access(path.c_str(), F_OK) != 0) {
       if (errno == ENOENT && access != Access::kRead) return;
       throw system_error(errno, fmt::format("cannot open '{}'", path));
     }
-    file_.emplace(HostFile::open(path, access));
+    file_.emplace(access == Access::kRead ? HostFile::open(path, access) : HostFile::open_to_overwrite(path));
+    const std::optional<std::string> attached = access == Access::kRead ? std::nullopt : attached_export(*file_);
+    if (attached && leads_to_source(*attached, source)) throw own_export(path);
     bytes_ = static_cast<uint64_t>(lseek(file(), 0, SEEK_END));
     if (!file_->is_device()) record_ = read_backup_record(file());
     // A disk may itself hold an image, and then so does its finished backup.
@@ -111,8 +115,8 @@ class FileTarget : public BackupTarget {
 
 }  // namespace
 
-std::unique_ptr<BackupTarget> open_file_target(const std::string& path, Access access) {
-  return std::make_unique<FileTarget>(path, access);
+std::unique_ptr<BackupTarget> open_file_target(const std::string& path, Access access, BackupSource& source) {
+  return std::make_unique<FileTarget>(path, access, source);
 }
 
 }  // namespace logdisk

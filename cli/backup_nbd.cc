@@ -12,6 +12,7 @@
 #include <optional>
 #include <span>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "cli/backup_record.h"
@@ -185,24 +186,44 @@ class NbdTarget : public BackupTarget {
   std::unique_ptr<nbd_handle, decltype(&nbd_close)> handle_{nbd_create(), nbd_close};
 };
 
+struct Contact {
+  std::unique_ptr<NbdTarget> target;
+  bool is_source;
+};
+
+Contact make_contact(const std::string& uri, BackupSource& source) {
+  // A server of the first release has no id, but it does count our connection.
+  const bool has_id = !source.opening_id().empty();
+  const uint64_t clients_before = has_id ? 0 : source.client_count();
+  auto target = std::make_unique<NbdTarget>(uri);
+  const std::optional<ExportDescription> description = target->description();
+  return {std::move(target), has_id ? description && description->server == source.opening_id()
+                                    : !description && source.client_count() > clients_before};
+}
+
 }  // namespace
 
-std::unique_ptr<BackupTarget> open_nbd_target(const std::string& uri, Access access, BackupSource& source) {
-  const uint64_t clients_before = source.opening_id().empty() ? source.client_count() : 0;
-  auto target = std::make_unique<NbdTarget>(uri);
-  if (access == Access::kRead) return target;
-  if (target->is_read_only()) throw Error(EROFS, "'{}' is read-only; give a writable export", uri);
-  const std::optional<ExportDescription> description = target->description();
-  // A server of the first release has no id, but it does count our connection.
-  const bool is_source = source.opening_id().empty() ? !description && source.client_count() > clients_before
-                                                     : description && description->server == source.opening_id();
-  if (is_source) {
-    throw Error(EINVAL, "'{}' is the image's own export; give another target, or use `logdisk snapshot rollback`", uri);
+Error own_export(const std::string& target) {
+  return {EINVAL, "'{}' is the image's own export; give another target, or use `logdisk snapshot rollback`", target};
+}
+
+bool leads_to_source(const std::string& uri, BackupSource& source) {
+  try {
+    return make_contact(uri, source).is_source;
+  } catch (const Error&) {
+    return false;
   }
-  if (description && !description->others.empty()) {
+}
+
+std::unique_ptr<BackupTarget> open_nbd_target(const std::string& uri, Access access, BackupSource& source) {
+  Contact contact = make_contact(uri, source);
+  if (access == Access::kRead) return std::move(contact.target);
+  if (contact.target->is_read_only()) throw Error(EROFS, "'{}' is read-only; give a writable export", uri);
+  if (contact.is_source) throw own_export(uri);
+  if (const auto description = contact.target->description(); description && !description->others.empty()) {
     throw Error(EBUSY, "'{}' is in use by {}; detach it there first, or give another target", uri, description->others);
   }
-  return target;
+  return std::move(contact.target);
 }
 
 }  // namespace logdisk

@@ -26,7 +26,7 @@ std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, Acce
   if (target.empty()) throw Error(EINVAL, "the target's name is empty; give a file or an NBD URI");
   if (target == "-") throw Error(EINVAL, "a backup cannot go to standard output; give a file or an NBD URI");
   if (is_rbd(target)) throw Error(EINVAL, "a backup cannot go straight to '{}'; serve it and give its NBD URI", target);
-  return open_file_target(target, access);
+  return open_file_target(target, access, source);
 }
 
 }  // namespace logdisk

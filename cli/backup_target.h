@@ -46,8 +46,12 @@ bool is_nbd_uri(const std::string& target);
 // Changes nothing. For writing, it refuses a target that is in use, or is the source itself.
 std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, Access access, BackupSource& source);
 
-// The two kinds, for open_backup_target().
-std::unique_ptr<BackupTarget> open_file_target(const std::string& path, Access access);
+// ---- For open_backup_target()
+
+std::unique_ptr<BackupTarget> open_file_target(const std::string& path, Access access, BackupSource& source);
 std::unique_ptr<BackupTarget> open_nbd_target(const std::string& uri, Access access, BackupSource& source);
+// Whether the URI is the source's own export. False if it cannot be reached.
+bool leads_to_source(const std::string& uri, BackupSource& source);
+Error own_export(const std::string& target);
 
 }  // namespace logdisk

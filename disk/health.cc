@@ -4,9 +4,12 @@
 
 #include <atomic>
 #include <cerrno>
+#include <chrono>
 #include <cstdint>
+#include <future>
 #include <string>
 
+#include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
@@ -35,8 +38,18 @@ void Health::wake() {
 }
 
 StoreCondition Health::examine() {
-  if (watch_ != nullptr) watch_->verify();
+  // A device that hangs must not silence `status`.
+  if (watch_ != nullptr) verify_aside().wait_for(std::chrono::seconds(2));
   return report();
+}
+
+// Starts a verification on a thread of its own, unless the last one is still running.
+std::shared_future<void> Health::verify_aside() {
+  const MutexLock turn(mutex_);
+  if (!verification_.valid() || verification_.wait_for(Duration{}) != std::future_status::timeout) {
+    verification_ = std::async([this] { watch_->verify(); });
+  }
+  return verification_;
 }
 
 StoreCondition Health::report() {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <atomic>
+#include <future>
 #include <string>
 
 #include "disk/open_image.h"
@@ -29,6 +30,7 @@ class Health {
   StoreCondition examine();
 
  private:
+  std::shared_future<void> verify_aside();
   StoreCondition report();
   std::string why_inactive();
 
@@ -36,6 +38,7 @@ class Health {
   StoreWatch* watch_;  // May be null.
   Mutex mutex_;        // Comes before the engine's lock.
   StoreCondition logged_ GUARDED_BY(mutex_);
+  std::shared_future<void> verification_ GUARDED_BY(mutex_);
 };
 
 }  // namespace logdisk

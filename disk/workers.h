@@ -32,7 +32,8 @@ class Workers {
     Workers& workers_;
   };
 
-  Workers(OpenImage& image, Store& store) : image_(image), engine_(image.engine), store_(store), health_(image, store) {}
+  Workers(OpenImage& image, Store& store)
+      : image_(image), engine_(image.engine), store_(store), health_(image, store) {}
   Workers(const Workers&) = delete;
   Workers& operator=(const Workers&) = delete;
   ~Workers() { join_threads(); }

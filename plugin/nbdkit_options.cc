@@ -1,5 +1,6 @@
 #include "plugin/nbdkit_options.h"
 
+#include <algorithm>
 #include <fstream>
 
 namespace logdisk {
@@ -18,6 +19,15 @@ std::optional<std::string> nbdkit_option(std::string_view option) {
     }
   }
   return value;
+}
+
+bool nbdkit_is_read_only() {
+  std::ifstream words("/proc/self/cmdline");
+  for (std::string word; std::getline(words, word, '\0');) {
+    // Other short options that take no value may come first, as in -fr.
+    if (word.starts_with('-') && word[std::min(word.size(), word.find_first_not_of("fnosv", 1))] == 'r') return true;
+  }
+  return nbdkit_option("--readonly") || nbdkit_option("--read-only");
 }
 
 }  // namespace logdisk

@@ -10,4 +10,7 @@ namespace logdisk {
 // Returns what follows the last use of `option` on the command line, which is its value if it takes one.
 std::optional<std::string> nbdkit_option(std::string_view option);
 
+// Whether nbdkit was given -r, which it tells a plugin only once a client connects.
+bool nbdkit_is_read_only();
+
 }  // namespace logdisk

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from helpers.backups import backup, snapshots, two_days
+from helpers.client import Client
 from helpers.damage import flip_bit_in, harm_map_page, overwrite
 from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create_small, fill, noise, put, refusal,
                            scatter)
@@ -201,3 +202,27 @@ def test_an_export_that_is_attached_is_refused_and_a_served_copy_is_not(server: 
     assert_same(contents(twin), before)
     logdisk("backup", server.image, twin.uri)
     assert_same(contents(twin), model)
+
+
+@pytest.mark.parametrize("method", ["loop", "fuse"])
+def test_an_attached_disk_is_a_target_unless_it_is_the_images_own(server: Server, folder: Path, serve: Serve,
+                                                                  client: Client, method: str) -> None:
+    logdisk("snapshot", "create", server.image, "blank")
+    model = fill(server)
+    other = serve(create_small(folder, name="target.img"))
+    with client.attached(server.uri, "--method", method) as own, client.attached(other.uri, "--method", method) as disk:
+        assert "the image's own export" in refusal("backup", server.image, own, "--snapshot", "blank")
+        logdisk("backup", server.image, disk)
+    assert_same(contents(server), model)
+    assert_same(contents(other), model)
+
+
+def test_a_file_that_another_program_serves_is_refused(server: Server, folder: Path) -> None:
+    held = folder / "vm.raw"
+    held.write_bytes(noise(8 * MIB))
+    with held.open("r+b"):
+        assert f"in use by process {os.getpid()}" in refusal("backup", server.image, held)
+    with loop_device(held) as device:
+        assert str(device) in refusal("backup", server.image, held)
+    assert_same(held.read_bytes(), noise(8 * MIB))
+    assert snapshots(server) == []
