@@ -7,6 +7,7 @@
 #include <cerrno>
 #include <cstdint>
 #include <filesystem>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -67,7 +68,9 @@ class Backup {
         claim_(access == Access::kRead ? Descriptor() : claim_target(target)),
         record_(target_->record().value_or(BackupRecord{})) {}
 
-  void full(const std::string& point) { report(point, copy(point, false)); }
+  void full(const std::string& point) {
+    report(point, copy(point, [&] { return copy_changes(*source_, *target_); }));
+  }
 
   void incremental(const std::string& point, const std::string& since) {
     const BackupSource::Opened opened = source_->open(point, since);
@@ -75,7 +78,7 @@ class Backup {
     if (target_->is_resized() && target_->size() < std::min(opened.bytes, opened.since_bytes)) {
       throw Error(ENOENT, "'{}' does not hold the earlier snapshot; make a full backup first, without --since", name_);
     }
-    report(point, copy(point, true));
+    report(point, copy(point, [&] { return copy_what_lacks(point, since); }));
   }
 
   void automatic() {
@@ -85,11 +88,12 @@ class Backup {
     source_.reset();
     // Killed backups leave their snapshots, which must not pile up.
     snapshots.drop_all_but(record_.point.empty() ? snapshots.newest().value_or("") : record_.point);
+    const Text earlier = snapshots.newest();
     const std::string point = snapshots.take();
     Transferred result;
     try {
       source_.emplace(image_);
-      result = copy(point, true);
+      result = copy(point, [&] { return copy_what_lacks(point, earlier); });
     } catch (const Error&) {
       source_.reset();
       snapshots.drop(point);
@@ -113,7 +117,7 @@ class Backup {
       throw Error(EIO, "'{}' differs from {} in {}; to mend it, back up with --snapshot alone, which copies everything",
                   name_, point, format_size(result.differing.bytes));
     }
-    if (result.damaged.bytes > 0) throw damage_met(result, "the target has no sound copy of it either");
+    if (result.damaged.bytes > 0) throw damage_met(result, "could not be compared");
     fmt::print("verified {}: it holds {}\n", escape_controls(name_), escape_controls(point));
   }
 
@@ -142,18 +146,29 @@ class Backup {
     }
   }
 
-  Transferred copy(const std::string& point, bool only_what_lacks) {
+  // `presumed` is the point that the target ought to hold.
+  Transferred copy_what_lacks(const std::string& point, const Text& presumed) {
+    if (target_->size() == 0 || open_since_record(point)) return copy_changes(*source_, *target_);
+    source_->open(point, presumed);
+    if (!presumed) return copy_differences(*source_, *target_);
+    const Transferred changes = copy_changes(*source_, *target_);
+    source_->open(point);
+    Transferred result = verify_and_mend(*source_, *target_);
+    result.copied_bytes += changes.copied_bytes;
+    result.zeroed_bytes += changes.zeroed_bytes;
+    return result;
+  }
+
+  Transferred copy(const std::string& point, const std::function<Transferred()>& transfer) {
     const BackupSource::Opened opened = source_->open(point);
     if (!target_->is_resized() && target_->size() < opened.bytes) {
       throw Error(ENOSPC, "'{}' has {} bytes and the snapshot has {}; give a larger target", name_, target_->size(),
                   opened.bytes);
     }
-    const bool comparing = only_what_lacks && target_->size() > 0 && !open_since_record(point);
-    if (comparing) source_->open(point);
     try {
       const BackupRecord unfinished{source_->fingerprint()};
       target_->begin(opened.bytes, unfinished);
-      const Transferred result = (comparing ? copy_differences : copy_changes)(*source_, *target_);
+      Transferred result = transfer();
       target_->finish(result.damaged.bytes > 0 ? unfinished : BackupRecord{unfinished.image, point, opened.point_id});
       return result;
     } catch (const Error& error) {

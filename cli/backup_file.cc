@@ -66,7 +66,7 @@ class FileTarget : public BackupTarget {
     if (!is_resized()) return;
     // A crash could keep a write and lose the file's new time, so the old record must go first.
     keep(record);
-    check(uninterrupted([&] { return ftruncate(file(), static_cast<off_t>(bytes)); }));
+    if (bytes != bytes_) check(uninterrupted([&] { return ftruncate(file(), static_cast<off_t>(bytes)); }));
   }
 
   void write(uint64_t offset, std::span<const std::byte> data) override {

@@ -51,17 +51,17 @@ BackupSource::Data BackupSource::read(std::span<const ByteRange> ranges) {
   return data;
 }
 
-std::vector<bool> BackupSource::recognise(uint64_t offset, std::span<const Block> blocks) {
-  std::vector<bool> same(blocks.size());
-  if (!identity_.contains("digest_key")) return same;
+std::vector<bool> BackupSource::verify(uint64_t offset, std::span<const Block> blocks) {
+  std::vector<bool> sound(blocks.size());
+  if (!identity_.contains("digest_key")) return sound;
   const uint64_t bytes = std::min<uint64_t>(blocks.size_bytes(), size_ - offset);
   const Reply reply = call({{"command", "digests"}, {"range", {offset, bytes}}});
   std::vector<Digest> digests(blocks.size());
   std::memcpy(digests.data(), reply.data.data(), std::min(reply.data.size(), std::span(digests).size_bytes()));
   const uint64_t key = identity_["digest_key"];
   for (size_t i = 0; i < blocks.size(); ++i)
-    same[i] = digests[i] == digest_of(blocks[i], offset + i * kBlockBytes, key);
-  return same;
+    sound[i] = digests[i] == digest_of(blocks[i], offset + i * kBlockBytes, key);
+  return sound;
 }
 
 Reply BackupSource::call(const Json& request) { return session_->call(request, ignore_progress); }

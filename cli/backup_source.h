@@ -49,8 +49,8 @@ class BackupSource {
   void for_each_change(const std::function<void(const Extent&)>& visit);
   // Takes up to kMaxReadRanges ranges, which start on block boundaries and add up to at most kMaxReadBytes.
   Data read(std::span<const ByteRange> ranges);
-  // For each of the blocks from `offset`, up to kMaxReadBytes, whether the point is known to have the same contents.
-  std::vector<bool> recognise(uint64_t offset, std::span<const Block> blocks);
+  // For each of the blocks from `offset`, up to kMaxReadBytes, whether it passes the point's checksum.
+  std::vector<bool> verify(uint64_t offset, std::span<const Block> blocks);
 
  private:
   Reply call(const Json& request);

@@ -19,7 +19,7 @@ class BackupTarget {
  public:
   virtual ~BackupTarget() = default;
 
-  // Zero for a file that does not exist yet.
+  // As it was opened. Zero for a file that did not exist.
   [[nodiscard]] virtual uint64_t size() const = 0;
   // Whether begin() sets the size. Any other target may be larger than the snapshot, and the rest is left alone.
   [[nodiscard]] virtual bool is_resized() const { return false; }

@@ -34,7 +34,7 @@ class Transfer {
     return result_;
   }
 
-  Transferred compare() {
+  Transferred compare(bool by_checksum) {
     held_ = make_blocks(kMaxReadBytes / kBlockBytes);
     uint64_t done = 0;
     source_.for_each_change([&](const Extent& extent) {
@@ -42,7 +42,7 @@ class Transfer {
         const uint64_t next = extent.has_data ? done : target_.skip_zeroes(done, end);
         done = next == end ? end : next / kBlockBytes * kBlockBytes;
         if (done == end) return;
-        compare_window(done, std::min(kMaxReadBytes, source_.size() - done));
+        compare_window(done, std::min(kMaxReadBytes, source_.size() - done), by_checksum);
       }
     });
     return result_;
@@ -51,14 +51,14 @@ class Transfer {
  private:
   enum class Verdict { kSame, kDamaged, kZero, kWrite };
 
-  void compare_window(uint64_t offset, uint64_t bytes) {
+  void compare_window(uint64_t offset, uint64_t bytes, bool by_checksum) {
     const std::span blocks(held_.get(), divide_up(bytes, kBlockBytes));
     blocks.back() = {};
     target_.read(offset, std::as_writable_bytes(blocks).first(bytes));
     held_offset_ = offset;
-    const std::vector<bool> same = source_.recognise(offset, blocks);
+    const std::vector<bool> sound = by_checksum ? source_.verify(offset, blocks) : std::vector<bool>(blocks.size());
     for (uint64_t within = 0; within < bytes; within += kBlockBytes) {
-      if (!same[within / kBlockBytes]) fetch(offset + within, std::min(kBlockBytes, bytes - within));
+      if (!sound[within / kBlockBytes]) fetch(offset + within, std::min(kBlockBytes, bytes - within));
     }
     flush();
     bar_.show(offset + bytes, source_.size());
@@ -151,11 +151,15 @@ void RangeList::add(uint64_t offset, uint64_t length) {
 Transferred copy_changes(BackupSource& source, BackupTarget& target) { return Transfer(source, target, true).copy(); }
 
 Transferred copy_differences(BackupSource& source, BackupTarget& target) {
-  return Transfer(source, target, true).compare();
+  return Transfer(source, target, true).compare(false);
 }
 
 Transferred find_differences(BackupSource& source, BackupTarget& target) {
-  return Transfer(source, target, false).compare();
+  return Transfer(source, target, false).compare(false);
+}
+
+Transferred verify_and_mend(BackupSource& source, BackupTarget& target) {
+  return Transfer(source, target, true).compare(true);
 }
 
 }  // namespace logdisk

@@ -32,9 +32,12 @@ struct Transferred {
 // Writes all that the source's for_each_change() lists, without reading the target.
 Transferred copy_changes(BackupSource& source, BackupTarget& target);
 
-// These read the whole target, but from the image only the blocks whose digests differ. The source must have been
-// opened without `since`.
+// ---- These read the whole target. The source must have been opened without `since`.
+
 Transferred copy_differences(BackupSource& source, BackupTarget& target);
 Transferred find_differences(BackupSource& source, BackupTarget& target);
+// For a target that should be right already. Its blocks are verified by the checksums in the image's map, as the
+// image's own are, so only the blocks that fail are read from the image.
+Transferred verify_and_mend(BackupSource& source, BackupTarget& target);
 
 }  // namespace logdisk

@@ -20,20 +20,28 @@ socket that only the server's user and root can use.
 
 A _SIZE_ is a number of bytes, or a number and a unit: *512M*, *10GiB*, *10 g*,
 *1.5T*. Every unit is a power of 1024, so *G*, *GB* and *GiB* are the same. A
-_DURATION_ is like *10s*, *1h30m* or *7d*. A _TIME_ is like
-*@2026-01-31T09:30:00Z*, *@2026-01-31T10:30+01:00*, *@2026-01-31 10:30* (in the
-server's zone) or *@-10m*, and means the latest snapshot or recovery point at or
-before that time.
+_DURATION_ is like *10s*, *1h30m* or *7d*.
+
+A _TIME_ means the latest snapshot or recovery point at or before it. It is *@*
+and ISO 8601, what *date*(1) or *journalctl*(1) prints, a time of day, or a
+distance: *@2026-01-31T09:30:00Z*, *'@2026-01-31 10:30'*, *@10:30*,
+*'@yesterday 10:30'*, *@-10m*, *'@10 min ago'*. Without a zone it is in your zone.
+One that the clocks repeat or skip is refused. The command prints the instant
+that it understood on standard error.
 
 # COMMANDS
 
 ## create IMAGE
 
-Make an empty image. A new file has mode 0600. A mounted device and an image in
-use are always refused.
+Make an empty image. A new file has mode 0600. Even with *--force*, nothing in
+use is overwritten: a file or device that is locked, mounted, swapped on, behind
+a loop device, mapped, or open for writing in another process.
 
 *--size* _SIZE_
 	The disk size that clients see, rounded up to 4K. At most 128T. Required.
+
+*--exact*
+	Do not round the size up. Use it to import a disk.
 
 *--store-size* _SIZE_
 	The most that the image may occupy. The default, 1.25 times the size plus
@@ -92,7 +100,9 @@ Listening sockets that are passed as in *sd_listen_fds*(3) take the place of
 
 ## status IMAGE
 
-Show space, writes and health.
+Show space, writes and health. That includes known damage, and whether the served
+file was renamed, removed, replaced, truncated or overwritten, or cannot be
+written. A path whose file is gone still leads to its server.
 
 *--json*
 	As JSON.
@@ -128,12 +138,16 @@ delete.
 ## resize IMAGE
 
 Grow the image. Nothing can shrink. Clients see a new size when they reconnect.
+A _SIZE_ that begins with *+* is added to the present one.
 
 *--size* _SIZE_
 	The new size for clients. The store grows to its default for that size.
 
 *--store-size* _SIZE_
 	The new size of the store.
+
+*--exact*
+	Do not round the new size for clients up to 4K.
 
 ## snapshot create IMAGE NAME
 
@@ -143,15 +157,15 @@ no leading *@*. An image has at most 4,096 snapshots.
 *--at* _TIME_
 	Give the name to the recovery point of that time instead.
 
-## snapshot delete IMAGE NAME
+## snapshot delete IMAGE NAME...
 
-Delete a snapshot that nobody is reading, and free the blocks that only it kept.
-Deleting works on a full store too.
+Delete snapshots that nobody is reading, and free the blocks that only they kept.
+If a name is wrong, none is deleted. Deleting works on a full store too.
 
 ## snapshot rollback IMAGE NAME|TIME
 
 Restore the live disk to that snapshot or time. No client may be attached. All
-snapshots are kept.
+snapshots are kept. A time in the future is refused.
 
 *--force*
 	Do not ask for confirmation. *snapshot create* and *snapshot delete* accept
@@ -170,15 +184,25 @@ List the snapshots, with the space that deleting each would free.
 ## backup IMAGE TARGET
 
 Copy a snapshot to a raw file, a block device or an NBD URI, overwriting the
-target. If the backup is interrupted, run the same command again.
+target. Without options, take a snapshot, copy what the target lacks, and delete
+the snapshot that was taken for this target before.
+
+Exit status 0 means that the target equals the snapshot, whatever it held. A
+damaged block is named, the rest is copied, and the exit status is 1. After an
+interruption, run the same command again. A target that is in use, as for
+*create*, and the image's own export are refused.
 
 *--snapshot* _NAME_|_TIME_
-	What to copy. Required.
+	Copy this snapshot; all of it, unless *--since* is given.
 
 *--since* _NAME_
-	Copy only the differences from this snapshot, which the target must already
-	hold unchanged. After a backup of a _TIME_, give the name that the backup
-	printed.
+	Copy only what the target lacks. It should hold this snapshot, and is
+	mended if it does not. After a backup of a _TIME_, give the name that the
+	backup printed.
+
+*--verify*
+	Change nothing, but compare the target with the snapshot, by default that of
+	the last backup. The exit status is 1 if they differ.
 
 # EXIT STATUS
 

@@ -1,4 +1,4 @@
-// Comparing blocks with a disk's without reading the disk: its map already has each block's checksum.
+// Verifying a copy of a disk's blocks without reading the disk: its map already has each block's checksum.
 #pragma once
 
 #include <cstdint>
@@ -8,7 +8,7 @@
 
 namespace logdisk {
 
-// Equal digests mean equal blocks, but for one chance in 2^55. Unequal ones prove nothing.
+// Like any checksum, a digest finds a block that is wrong by accident. It must not decide whether a block has changed.
 using Digest = Id<struct DigestTag, uint64_t>;
 inline constexpr Digest kUnknownDigest{0};  // Equal to no block's.
 inline constexpr Digest kZeroesDigest{1};

@@ -160,7 +160,7 @@ def test_a_damaged_block_is_named_and_the_rest_is_copied(server: Server, folder:
     assert_same((folder / "new").read_bytes(), model[:BAD] + bytes(BLOCK) + model[BAD + BLOCK:])
     assert_same((folder / "earlier").read_bytes(), model)
     # The map's checksum can vouch for the one sound copy. The other target must never pass for whole.
-    logdisk("backup", server.image, folder / "earlier", "--snapshot", "a", "--verify")
+    backup(server, folder / "earlier", "a", "a")
     for options in ["--snapshot", "a", "--verify"], ["--snapshot", "a", "--since", "a"], []:
         assert "damaged: " in refusal("backup", server.image, folder / "new", *options)
     put(server if served else server.start(), model[BAD_BLOCK], BAD)

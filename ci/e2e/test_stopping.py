@@ -144,6 +144,7 @@ def test_a_store_that_hangs_on_a_request(image: Path, folder: Path, serve: Serve
     (folder / "hung-read").touch()
     handle.aio_pread(nbd.Buffer(BLOCK), 0)
     wait_for_fault(folder / "hung-read")
+    assert nbdkit or server.status()["clients"] == 1
     os.kill(server.pid, signal.SIGTERM)
     assert server.wait() == 1
     assert "for the store to finish a request" in server.log()

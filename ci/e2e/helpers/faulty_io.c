@@ -106,6 +106,11 @@ int fcntl(int descriptor, int command, ...) {
   return REAL(fcntl)(descriptor, command, argument);
 }
 
+ssize_t pread(int descriptor, void* buffer, size_t bytes, off_t offset) {
+  wait_while("hung-read");
+  return REAL(pread)(descriptor, buffer, bytes, offset);
+}
+
 ssize_t preadv(int descriptor, const struct iovec* vector, int count, off_t offset) {
   wait_while("hung-read");
   if (has("bad-read") || covers_bad_sector(vector, count, offset) || in_failing_burst()) return fail(EIO);
