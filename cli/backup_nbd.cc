@@ -153,6 +153,7 @@ class NbdTarget : public BackupTarget {
 
   uint64_t leading_zeroes(uint64_t offset, uint64_t bytes) {
     uint64_t zeroes = 0;
+    // NOLINTNEXTLINE(readability-non-const-parameter): libnbd fixes the type
     const auto take_first = [](void* result, const char* /*context*/, uint64_t /*offset*/, uint32_t* entries,
                                size_t count, int* /*error*/) {
       if (count >= 2 && (entries[1] & LIBNBD_STATE_ZERO) != 0) *static_cast<uint64_t*>(result) = entries[0];

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cctype>
+#include <cerrno>
 #include <cstddef>
 #include <cstdint>
 #include <filesystem>
@@ -27,7 +28,7 @@ constexpr size_t kMostTargets = 8;
 
 bool is_automatic(const std::string& name) {
   constexpr std::string_view kShape = "backup-xxxxxxxx-xxxxxxxxTxxxxxx.xxxZ";
-  return std::ranges::equal(name, kShape, [](unsigned char letter, char shape) {
+  return std::ranges::equal(name, kShape, [](unsigned char letter, unsigned char shape) {
     return shape == 'x' ? std::isxdigit(letter) != 0 : letter == shape;
   });
 }
@@ -52,7 +53,12 @@ std::string BackupSnapshots::take() const {
   std::string time = format_time(Clock().wall());
   std::erase_if(time, [](char letter) { return letter == '-' || letter == ':'; });
   std::string name = fmt::format("backup-{}-{}", tag_, time);
-  ask(image_, Access::kWrite, {{"command", "create"}, {"name", name}});
+  try {
+    ask(image_, Access::kWrite, {{"command", "create"}, {"name", name}});
+  } catch (const Error& error) {
+    if (error.code() != ENOSPC && error.code() != EROFS) throw;
+    throw Error(error.code(), "cannot take a snapshot: {}; --snapshot can still copy one that exists", error.what());
+  }
   return name;
 }
 

@@ -1,7 +1,6 @@
 """Reads that fail for a while, after which everything must work without a restart, and sectors that stay bad."""
 
 import errno
-import json
 import os
 import random
 import struct
