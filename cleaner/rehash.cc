@@ -66,24 +66,25 @@ class Rehash {
     const std::vector<Entry> hashed = hash(fetches);
 
     std::vector<Entry> entries;
-    uint64_t damaged = 0;
+    std::vector<Version> damaged;
     const auto choose = [&]() REQUIRES(engine_lock) {
       entries.clear();
-      damaged = 0;
+      damaged.clear();
       const RecentChanges::Found changes = engine_.tables().changes.since(surveyed);
       for (size_t i = 0; i < fetches.size(); ++i) {
         const Version& was = fetches[i].version;
         if (changes.contains(was.lba) && engine_.tables().segments.reused_since(reuses, was.place)) continue;
         const std::optional<Version> now = engine_.version_at(was.lba, was.place);
         if (!now || !is_crc(now->checksum)) continue;
-        fetches[i].outcome == Fetch::Outcome::kGood ? entries.push_back(hashed[i]) : void(++damaged);
+        fetches[i].outcome == Fetch::Outcome::kGood ? entries.push_back(hashed[i]) : damaged.push_back(was);
       }
     };
     do {
       engine_.load(lock_, choose);
     } while (!entries.empty() && !engine_.admit(lock_, {}, entries));
     if (!entries.empty()) engine_.commit(entries);
-    damaged_ += damaged;
+    damaged_ += damaged.size();
+    for (const Version& block : damaged) engine_.count_bad_block(block);
   }
 
   // Reads the blocks, and returns an entry for each.

@@ -1,19 +1,21 @@
 // `logdisk backup`: decides how much must be copied. It trusts a target only on the word of that target's own record,
 // and compares any other. So whatever happened before, a backup that succeeds is right.
 #include <fmt/core.h>
-#include <sys/socket.h>
 
 #include <algorithm>
 #include <cerrno>
+#include <cstddef>
 #include <cstdint>
 #include <filesystem>
 #include <functional>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 #include <system_error>
 #include <utility>
+#include <vector>
 
 #include "cli/backup_record.h"
 #include "cli/backup_snapshots.h"
@@ -22,8 +24,7 @@
 #include "cli/backup_transfer.h"
 #include "cli/commands.h"
 #include "cli/points.h"
-#include "control/channel.h"
-#include "engine/base/descriptor.h"
+#include "disk/image.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/base/types.h"
@@ -32,16 +33,6 @@
 
 namespace logdisk {
 namespace {
-
-// Two backups to one target would leave a mixture. NBD has no locks, so an abstract socket's name serves as one.
-Descriptor claim_target(const std::string& target) {
-  const SocketAddress address(abstract_socket_name("backup-" + target_tag(target)));
-  Descriptor claim(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  if (bind(claim.get(), address.get(), address.length) != 0 && errno == EADDRINUSE) {
-    throw Error(EBUSY, "'{}' is in use by another backup; wait for that to end", target);
-  }
-  return claim;
-}
 
 void name_ranges(std::string_view what, const RangeList& ranges) {
   uint64_t listed = 0;
@@ -65,7 +56,6 @@ class Backup {
         name_(target),
         source_(std::in_place, image),
         target_(open_backup_target(target, access, *source_)),
-        claim_(access == Access::kRead ? Descriptor() : claim_target(target)),
         record_(target_->record().value_or(BackupRecord{})) {}
 
   void full(const std::string& point) {
@@ -129,6 +119,23 @@ class Backup {
                 name_);
   }
 
+  // A disk may itself hold an image, and then so does its backup.
+  void require_no_image(uint64_t bytes) {
+    if (!record_.image.empty() && record_.image == source_->fingerprint()) return;
+    const uint64_t length = std::min(kImageHeadBytes, target_->size());
+    std::vector<std::byte> head(length);
+    try {
+      target_->read(0, head);
+    } catch (const Error&) {
+      // Overwriting is how a target's bad sectors are mended.
+      return;
+    }
+    if (!is_image_head(head)) return;
+    const ByteRange first{0, std::min({kBlockBytes, bytes, length})};
+    if (std::ranges::equal(source_->read({&first, 1}).bytes, std::span(head).first(first.bytes))) return;
+    throw Error(EEXIST, "'{}' is a logdisk image; serve it and give its URI, or remove it", name_);
+  }
+
   [[nodiscard]] std::string last_point() const {
     if (!record_.point.empty()) return record_.point;
     if (const std::optional<std::string> newest = BackupSnapshots(image_, name_).newest()) return *newest;
@@ -165,6 +172,7 @@ class Backup {
       throw Error(ENOSPC, "'{}' has {} bytes and the snapshot has {}; give a larger target", name_, target_->size(),
                   opened.bytes);
     }
+    require_no_image(opened.bytes);
     try {
       const BackupRecord unfinished{source_->fingerprint()};
       target_->begin(opened.bytes, unfinished);
@@ -190,7 +198,6 @@ class Backup {
   const std::string& name_;
   std::optional<BackupSource> source_;
   std::unique_ptr<BackupTarget> target_;
-  Descriptor claim_;
   BackupRecord record_;
 };
 

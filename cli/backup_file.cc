@@ -1,21 +1,26 @@
 // A backup's target that is a raw file or a block device.
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/inotify.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
+#include <filesystem>
 #include <memory>
 #include <optional>
 #include <span>
 #include <string>
+#include <system_error>
 
 #include "cli/attachment.h"
 #include "cli/backup_record.h"
 #include "cli/backup_source.h"
 #include "cli/backup_target.h"
+#include "engine/base/descriptor.h"
 #include "engine/base/error.h"
 #include "engine/store/host_file.h"
 #include "engine/store/location.h"
@@ -26,6 +31,9 @@ namespace {
 class FileTarget : public BackupTarget {
  public:
   FileTarget(const std::string& path, Access access, BackupSource& source) : path_(path) {
+    // The claim comes first, since merely opening the file would disturb a backup that is writing it.
+    std::error_code ignored;
+    if (access != Access::kRead) claim_ = claim_target(std::filesystem::weakly_canonical(path, ignored), path);
     if (::access(path.c_str(), F_OK) != 0) {
       if (errno == ENOENT && access != Access::kRead) return;
       throw system_error(errno, fmt::format("cannot open '{}'", path));
@@ -35,10 +43,6 @@ class FileTarget : public BackupTarget {
     if (attached && leads_to_source(*attached, source)) throw own_export(path);
     bytes_ = static_cast<uint64_t>(lseek(file(), 0, SEEK_END));
     if (!file_->is_device()) record_ = read_backup_record(file());
-    // A disk may itself hold an image, and then so does its finished backup.
-    if (access != Access::kRead && file_->holds_image() && !(record_ && !record_->point.empty())) {
-      throw Error(EEXIST, "'{}' is a logdisk image; serve it and give its URI, or remove it", path);
-    }
     // What the host has cached says nothing about the medium.
     posix_fadvise(file(), 0, 0, POSIX_FADV_DONTNEED);
   }
@@ -63,6 +67,7 @@ class FileTarget : public BackupTarget {
 
   void begin(uint64_t bytes, const BackupRecord& record) override {
     if (!file_) file_.emplace(HostFile::create(path_));
+    watch_for_writers();
     if (!is_resized()) return;
     // A crash could keep a write and lose the file's new time, so the old record must go first.
     keep(record);
@@ -86,6 +91,7 @@ class FileTarget : public BackupTarget {
 
   void finish(const BackupRecord& record) override {
     sync();
+    require_undisturbed();
     if (!is_resized()) return;
     keep(record);
     sync_folder_of(path_);
@@ -93,6 +99,24 @@ class FileTarget : public BackupTarget {
 
  private:
   [[nodiscard]] int file() const { return file_.value().get(); }
+
+  // Locks are only advice, so another program can still open the target and write to it.
+  void watch_for_writers() {
+    writers_ = Descriptor(inotify_init1(IN_CLOEXEC | IN_NONBLOCK));
+    inotify_add_watch(writers_.get(), fmt::format("/proc/self/fd/{}", file()).c_str(), IN_CLOSE_WRITE);
+  }
+
+  void require_undisturbed() const {
+    file_.value().require_still_unused();
+    if (inotify_event event{}; ::read(writers_.get(), &event, sizeof event) > 0) {
+      throw Error(EBUSY, "another program opened '{}' for writing during the backup", path_);
+    }
+    const struct stat ours = file_.value().status();
+    if (struct stat named{};
+        stat(path_.c_str(), &named) != 0 || named.st_dev != ours.st_dev || named.st_ino != ours.st_ino) {
+      throw Error(ESTALE, "'{}' was removed or replaced during the backup", path_);
+    }
+  }
 
   void sync() {
     check(uninterrupted([&] { return fsync(file()); }));
@@ -108,6 +132,8 @@ class FileTarget : public BackupTarget {
   }
 
   std::string path_;
+  Descriptor claim_;
+  Descriptor writers_;
   std::optional<HostFile> file_;  // Absent until begin() if the file is new.
   uint64_t bytes_ = 0;
   std::optional<BackupRecord> record_;

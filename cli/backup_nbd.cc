@@ -3,6 +3,7 @@
 #include <libnbd.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
@@ -18,7 +19,9 @@
 #include "cli/backup_record.h"
 #include "cli/backup_source.h"
 #include "cli/backup_target.h"
+#include "control/channel.h"
 #include "control/export_description.h"
+#include "engine/base/descriptor.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
 #include "engine/store/location.h"
@@ -46,10 +49,20 @@ class NbdTarget : public BackupTarget {
     if (in_flight_.empty() && nbd_aio_is_ready(handle()) == 1) nbd_shutdown(handle(), 0);
   }
 
+  // Different URIs can lead to one export, so this goes by the server's address.
+  void claim() {
+    std::array<char, sizeof(sockaddr_storage)> address{};
+    socklen_t length = address.size();
+    getpeername(socket(), reinterpret_cast<sockaddr*>(address.data()), &length);
+    const Owned name(nbd_get_export_name(handle()), std::free);
+    claim_ = claim_target(std::string(address.data(), address.size()) + (name ? name.get() : ""), uri_);
+  }
+
+  [[nodiscard]] int socket() const { return nbd_aio_get_fd(handle()); }
   [[nodiscard]] bool is_read_only() const { return check(nbd_is_read_only(handle())) != 0; }
 
   [[nodiscard]] std::optional<ExportDescription> description() const {
-    const std::unique_ptr<char, decltype(&std::free)> text(nbd_get_export_description(handle()), std::free);
+    const Owned text(nbd_get_export_description(handle()), std::free);
     return text ? ExportDescription::parse(text.get()) : std::nullopt;
   }
 
@@ -99,6 +112,8 @@ class NbdTarget : public BackupTarget {
   }
 
  private:
+  using Owned = std::unique_ptr<char, decltype(&std::free)>;
+
   static constexpr size_t kMaxInFlight = 32;
 
   struct Command {
@@ -180,6 +195,7 @@ class NbdTarget : public BackupTarget {
   }
 
   std::string uri_;
+  Descriptor claim_;
   uint64_t bytes_ = 0;
   uint64_t unit_bytes_ = 1;  // The server's minimum block size.
   uint64_t piece_bytes_ = kMiB;
@@ -193,19 +209,21 @@ struct Contact {
 };
 
 Contact make_contact(const std::string& uri, BackupSource& source) {
-  // A server of the first release has no id, but it does count our connection.
-  const bool has_id = !source.opening_id().empty();
-  const uint64_t clients_before = has_id ? 0 : source.client_count();
+  const uint64_t arrivals = source.arrivals();
   auto target = std::make_unique<NbdTarget>(uri);
   const std::optional<ExportDescription> description = target->description();
-  return {std::move(target), has_id ? description && description->server == source.opening_id()
-                                    : !description && source.client_count() > clients_before};
+  if (description) return {std::move(target), description->server == source.opening_id()};
+  // A filter can hide the description, and the first release has none. The source still notices our connection.
+  const bool noticed = source.arrivals() > arrivals;
+  const bool same_process = source.opening_id().empty() && peer_of(target->socket()).pid == source.process();
+  return {std::move(target), noticed || same_process};
 }
 
 }  // namespace
 
 Error own_export(const std::string& target) {
-  return {EINVAL, "'{}' is the image's own export; give another target, or use `logdisk snapshot rollback`", target};
+  // EBUSY makes the caller try again: the source may have noticed another client's connection, not ours.
+  return {EBUSY, "'{}' is the image's own export; give another target, or use `logdisk snapshot rollback`", target};
 }
 
 bool leads_to_source(const std::string& uri, BackupSource& source) {
@@ -224,6 +242,7 @@ std::unique_ptr<BackupTarget> open_nbd_target(const std::string& uri, Access acc
   if (const auto description = contact.target->description(); description && !description->others.empty()) {
     throw Error(EBUSY, "'{}' is in use by {}; detach it there first, or give another target", uri, description->others);
   }
+  contact.target->claim();
   return std::move(contact.target);
 }
 

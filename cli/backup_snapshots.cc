@@ -33,13 +33,17 @@ bool is_automatic(const std::string& name) {
   });
 }
 
-}  // namespace
-
+// Eight hexadecimal digits that stand for a target's name.
 std::string target_tag(const std::string& target) {
   // Links are not followed, since the device behind one in /dev/disk can change at each boot.
   const std::string name = is_nbd_uri(target) ? target : std::filesystem::absolute(target).lexically_normal().string();
   return fmt::format("{:08x}", static_cast<uint32_t>(std::hash<std::string>()(name)));
 }
+
+}  // namespace
+
+BackupSnapshots::BackupSnapshots(std::string image, const std::string& target)
+    : image_(std::move(image)), tag_(target_tag(target)) {}
 
 std::optional<std::string> BackupSnapshots::newest() const {
   std::optional<std::string> found;

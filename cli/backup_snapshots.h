@@ -9,12 +9,9 @@
 
 namespace logdisk {
 
-// Eight hexadecimal digits that stand for a target's name.
-std::string target_tag(const std::string& target);
-
 class BackupSnapshots {
  public:
-  BackupSnapshots(std::string image, const std::string& target) : image_(std::move(image)), tag_(target_tag(target)) {}
+  BackupSnapshots(std::string image, const std::string& target);
 
   [[nodiscard]] std::optional<std::string> newest() const;
   [[nodiscard]] std::string take() const;

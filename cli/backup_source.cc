@@ -21,6 +21,16 @@ BackupSource::BackupSource(const std::string& image) : session_(open_session(ima
   }
 }
 
+uint64_t BackupSource::arrivals() {
+  if (identity_.empty()) return call({{"command", "status"}}).result["clients"];
+  return call({{"command", "identify"}}).result["arrivals"];
+}
+
+pid_t BackupSource::process() {
+  const Json pid = call({{"command", "status"}}).result["pid"];
+  return pid.is_null() ? 0 : pid.get<pid_t>();
+}
+
 BackupSource::Opened BackupSource::open(const std::string& point, const std::optional<std::string>& since) {
   Json request{{"command", "backup"}, {"snapshot", as_name(point)}};
   if (since) request["since"] = as_name(*since);

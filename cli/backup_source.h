@@ -39,7 +39,10 @@ class BackupSource {
   // See Disk for these two. Empty if the server does not give them.
   [[nodiscard]] std::string fingerprint() const { return identity_.value("fingerprint", ""); }
   [[nodiscard]] std::string opening_id() const { return identity_.value("opening_id", ""); }
-  uint64_t client_count() { return call({{"command", "status"}}).result["clients"]; }
+  // Rises when a client connects. With the first release, it also falls when one leaves.
+  uint64_t arrivals();
+  // The server's process id, or zero.
+  pid_t process();
 
   // Chooses the point that the methods below read, by its lasting name. It cannot be deleted while this object lasts.
   Opened open(const std::string& point, const std::optional<std::string>& since = {});

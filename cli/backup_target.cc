@@ -1,10 +1,15 @@
 #include "cli/backup_target.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <cerrno>
+#include <functional>
 #include <vector>
 
+#include "control/channel.h"
 #include "disk/image.h"
+#include "engine/base/descriptor.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
@@ -14,6 +19,16 @@ void BackupTarget::write_zeroes(uint64_t offset, uint64_t bytes) {
   for (uint64_t done = 0; done < bytes; done += zeroes.size()) {
     write(offset + done, std::span(zeroes).first(std::min<uint64_t>(zeroes.size(), bytes - done)));
   }
+}
+
+// NBD has no locks, so an abstract socket's name serves as one.
+Descriptor claim_target(const std::string& key, const std::string& target) {
+  const SocketAddress address(abstract_socket_name(fmt::format("backup-{:x}", std::hash<std::string>()(key))));
+  Descriptor claim(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  if (bind(claim.get(), address.get(), address.length) != 0 && errno == EADDRINUSE) {
+    throw Error(EBUSY, "'{}' is in use by another backup; wait for that to end", target);
+  }
+  return claim;
 }
 
 bool is_nbd_uri(const std::string& target) {

@@ -10,6 +10,7 @@
 
 #include "cli/backup_record.h"
 #include "cli/backup_source.h"
+#include "engine/base/descriptor.h"
 #include "engine/base/error.h"
 #include "engine/store/location.h"
 
@@ -34,7 +35,7 @@ class BackupTarget {
   virtual void begin(uint64_t /*bytes*/, const BackupRecord& /*record*/) {}
   virtual void write(uint64_t offset, std::span<const std::byte> data) = 0;
   virtual void zero(uint64_t offset, uint64_t bytes) = 0;
-  // Waits for everything, makes it durable, and then keeps `record`.
+  // Waits for everything, makes it durable, and then keeps `record`. Throws if another program may have interfered.
   virtual void finish(const BackupRecord& record) = 0;
 
  protected:
@@ -50,6 +51,8 @@ std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, Acce
 
 std::unique_ptr<BackupTarget> open_file_target(const std::string& path, Access access, BackupSource& source);
 std::unique_ptr<BackupTarget> open_nbd_target(const std::string& uri, Access access, BackupSource& source);
+// Keeps other backups on this host from the target that `key` stands for, until the descriptor is closed. Throws EBUSY.
+Descriptor claim_target(const std::string& key, const std::string& target);
 // Whether the URI is the source's own export. False if it cannot be reached.
 bool leads_to_source(const std::string& uri, BackupSource& source);
 Error own_export(const std::string& target);

@@ -66,8 +66,10 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
     return {{{"name", point.name}, {"time", format_time(point.time)}}};
   }
   if (command == "identify") {
-    return {
-        {{"fingerprint", disk_.fingerprint()}, {"opening_id", disk_.opening_id()}, {"digest_key", disk_.digest_key()}}};
+    return {{{"fingerprint", disk_.fingerprint()},
+             {"opening_id", disk_.opening_id()},
+             {"arrivals", disk_.arrivals()},
+             {"digest_key", disk_.digest_key()}}};
   }
   if (command == "backup") return {backup_.open(request.at("snapshot"), optional_text(request, "since"))};
   if (command == "changes") return {backup_.changes(number(request.at("offset")))};

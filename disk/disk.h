@@ -49,6 +49,8 @@ class Disk {
   [[nodiscard]] std::string fingerprint() const;
   // New each time an image is opened.
   [[nodiscard]] const std::string& opening_id() const;
+  // Rises whenever a client connects to the live disk.
+  [[nodiscard]] uint64_t arrivals() const;
   // For digest_of(). Clients must never learn it, or their data could pass for a log record.
   [[nodiscard]] uint64_t digest_key() const;
 

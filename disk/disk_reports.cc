@@ -104,6 +104,11 @@ std::string Disk::fingerprint() const {
 const std::string& Disk::opening_id() const { return parts_->opening_id; }
 uint64_t Disk::digest_key() const { return parts_->image.engine.image_id(); }
 
+uint64_t Disk::arrivals() const {
+  const Lock lock(parts_->image.engine.mutex());
+  return parts_->image.snapshots.writers_seen();
+}
+
 std::vector<PointInfo> Disk::snapshots() const {
   Engine& engine = parts_->image.engine;
   const Lock lock(engine.mutex());

@@ -2,9 +2,13 @@
 
 #include <unistd.h>
 
+#include <algorithm>
+#include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <functional>
 #include <memory>
+#include <span>
 #include <string>
 #include <utility>
 
@@ -15,6 +19,7 @@
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"
+#include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/store/location.h"
 #include "engine/store/store.h"
@@ -44,6 +49,14 @@ uint64_t expected_capacity_bytes(const ImageSizes& sizes) {
                           .segment_blocks = static_cast<uint32_t>(sizes.segment_bytes / kBlockBytes),
                           .segment_count = static_cast<uint32_t>(sizes.store_bytes / sizes.segment_bytes)};
   return geometry.expected_capacity_blocks() * kBlockBytes;
+}
+
+bool is_image_head(std::span<const std::byte> head) {
+  static_assert(kImageHeadBytes == kHeaderBlocks * kBlockBytes);
+  return std::ranges::any_of(kSuperblockPlaces, [&](Pba place) {
+    return head.size() >= byte_offset(place + 1) &&
+           std::memcmp(&head[byte_offset(place)], kSuperblockMagic.data(), kSuperblockMagic.size()) == 0;
+  });
 }
 
 LockedImage::LockedImage(const std::string& name, const OpenOptions& options)

@@ -3,9 +3,11 @@
 
 #include <cerrno>
 #include <chrono>
+#include <cstddef>
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <span>
 #include <string>
 
 #include "disk/reports.h"
@@ -13,6 +15,7 @@
 #include "engine/base/error.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
+#include "engine/base/types.h"
 #include "engine/store/location.h"
 
 namespace logdisk {
@@ -24,6 +27,10 @@ ImageSizes create_image(const std::string& name, const SizeRequest& request, boo
 
 // How much data an image of these sizes holds once its tables are complete.
 uint64_t expected_capacity_bytes(const ImageSizes& sizes);
+
+// Whether a file or a disk holds an image, sound or not, going by up to kImageHeadBytes from its start.
+inline constexpr uint64_t kImageHeadBytes = 256 * kKiB;
+bool is_image_head(std::span<const std::byte> head);
 
 // An image whose store is open and locked, but has not been read yet.
 class LockedImage {

@@ -57,6 +57,8 @@ class Snapshots {
   void add_reader(Epoch view) REQUIRES(engine_lock);
   void remove_reader(Epoch view) REQUIRES(engine_lock);
   [[nodiscard]] bool is_read(Epoch view) const REQUIRES(engine_lock) { return readers_.contains(view); }
+  // Changes whenever a client connects to the live disk.
+  [[nodiscard]] uint64_t writers_seen() const REQUIRES(engine_lock) { return writers_seen_; }
   [[nodiscard]] uint64_t reader_count() const REQUIRES(engine_lock);
 
  private:

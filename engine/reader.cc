@@ -59,7 +59,7 @@ class BlockReader {
       }
       if (bad) throw bad_block(*bad);
       for (const size_t i : wanted_) {
-        core_.tables.damage.remove({first_ + i, mappings_[i].place()});
+        if (core_.tables.damage.remove({first_ + i, mappings_[i].place()})) core_.bells.checkpoint.ring();
         if (caching == Caching::kKeep) core_.tables.blocks.add(mappings_[i].place(), blocks_[i]);
       }
       return planned_;

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,8 +14,8 @@ from helpers.client import Client
 from helpers.damage import flip_bit_in, harm_map_page, overwrite
 from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create_small, fill, noise, put, refusal,
                            scatter)
-from helpers.harness import LOGDISK, MIB, Server, logdisk, run
-from helpers.host import loop_device, mounted, sparse_file
+from helpers.harness import LOGDISK, MIB, Server, logdisk, run, wait_until
+from helpers.host import holding, loop_device, mounted, sparse_file
 
 BAD = 3 * MIB + BLOCK
 BAD_BLOCK = slice(BAD, BAD + BLOCK)
@@ -178,14 +179,14 @@ def test_a_damaged_map_page_costs_only_its_own_blocks(server: Server, folder: Pa
     assert_same((folder / "copy").read_bytes(), model[:5 * MIB] + bytes(MIB) + model[6 * MIB:])
 
 
-@pytest.mark.parametrize("options", [[], ["--snapshot", "old"]], ids=["automatic", "named"])
-def test_the_images_own_export_is_refused_by_any_name(folder: Path, serve: Serve, options: list[str]) -> None:
-    server = serve(create_small(folder), filters=["nozero"])
+@pytest.mark.parametrize("options, description", [([], "keep"), (["--snapshot", "old"], "none")])
+def test_the_images_own_export_is_refused_by_any_name(folder: Path, serve: Serve, options: list[str],
+                                                      description: str) -> None:
+    server = serve(create_small(folder), f"exportdesc={description}", filters=["exportname"])
     (folder / "alias").symlink_to(server.socket)
     logdisk("snapshot", "create", server.image, "old")
     model = fill(server)
-    for uri in server.uri, f"nbd+unix:///?socket={folder}/alias":
-        assert "the image's own export" in refusal("backup", server.image, uri, *options)
+    assert "own export" in refusal("backup", server.image, f"nbd+unix:///?socket={folder}/alias", *options)
     assert_same(contents(server), model)
     assert snapshots(server) == ["old"]
 
@@ -220,9 +221,68 @@ def test_an_attached_disk_is_a_target_unless_it_is_the_images_own(server: Server
 def test_a_file_that_another_program_serves_is_refused(server: Server, folder: Path) -> None:
     held = folder / "vm.raw"
     held.write_bytes(noise(8 * MIB))
-    with held.open("r+b"):
-        assert f"in use by process {os.getpid()}" in refusal("backup", server.image, held)
+    with holding(held, "file = open(path, 'r+')") as pid:
+        assert f"in use by process {pid}" in refusal("backup", server.image, held)
     with loop_device(held) as device:
         assert str(device) in refusal("backup", server.image, held)
     assert_same(held.read_bytes(), noise(8 * MIB))
     assert snapshots(server) == []
+
+
+def test_a_temporary_file_that_the_calling_script_holds_open_is_taken(server: Server, folder: Path) -> None:
+    model = fill(server)
+    with (folder / "copy").open("w+b") as file:
+        for _ in range(2):
+            logdisk("backup", server.image, file.name)
+        assert_same(file.read(), model)
+        logdisk("create", file.name, "--size", "4M", "--force")
+
+
+@pytest.mark.parametrize("meddling", ["write", "remove", "second backup"])
+def test_a_file_that_is_meddled_with_during_the_backup(image: Path, folder: Path, serve: Serve, shim: Path,
+                                                       meddling: str) -> None:
+    (folder / "no-uring").touch()
+    server = serve(image, env={"LD_PRELOAD": str(shim), "FAULTY_IO": str(folder)})
+    put(server, noise(MIB))
+    logdisk("snapshot", "create", image, "a")
+    copy, command = folder / "copy", ["backup", str(image), str(folder / "copy"), "--snapshot", "a"]
+    (folder / "hung-read").touch()
+    with subprocess.Popen([LOGDISK, *command], stderr=subprocess.PIPE, text=True) as process:
+        try:
+            wait_until(lambda: copy.exists() and copy.stat().st_size > 0, "the backup to begin")
+            if meddling == "second backup":
+                assert "in use by another backup" in refusal(*command)
+            else:
+                overwrite(copy, 9 * MIB, b"!") if meddling == "write" else copy.unlink()
+        finally:
+            (folder / "hung-read").unlink()
+        message = process.communicate()[1]
+    assert (process.returncode, "during the backup" in message) == ((0, False) if "backup" in meddling else (1, True))
+    logdisk("backup", image, copy)
+    assert_same(copy.read_bytes(), contents(server))
+
+
+def test_two_backups_cannot_share_an_export_by_different_uris(server: Server, folder: Path) -> None:
+    fill(server)
+    socket, log = folder / "other.sock", folder / "requests"
+    slow = ["--filter=log", "--filter=delay", "memory", "8M", "wdelay=60", f"logfile={log}"]
+    with subprocess.Popen(["nbdkit", "--exit-with-parent", "--unix", socket, *slow]) as other:
+        try:
+            wait_until(socket.exists, "nbdkit to listen")
+            with subprocess.Popen([LOGDISK, "backup", server.image, f"nbd+unix:///?socket={socket}"]) as first:
+                wait_until(lambda: log.exists() and " Write " in log.read_text(), "the first backup to write")
+                result = logdisk("backup", server.image, f"nbd+unix://?socket={socket}", check=False)
+                first.kill()
+        finally:
+            other.kill()
+    assert result.returncode == 1 and "in use by another backup" in result.stderr
+
+
+def test_a_target_may_hold_an_image_only_if_the_disk_holds_it_too(server: Server, folder: Path, serve: Serve) -> None:
+    remote = serve(create_small(folder, name="target.img"))
+    inner = create_small(folder, "4M", name="inner.img").read_bytes()[:MIB]
+    put(remote, inner)
+    assert "is a logdisk image" in refusal("backup", server.image, remote.uri)
+    put(server, inner)
+    for target in remote.uri, folder / "copy", folder / "copy":
+        logdisk("backup", server.image, target)

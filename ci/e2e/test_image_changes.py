@@ -293,3 +293,14 @@ def test_a_check_carries_on_when_its_server_is_killed(server: Server) -> None:
         for _ in range(4):
             listener.accept()[0].close()
     assert "clean; 8.0 MiB" in check.communicate(timeout=WAIT_SECONDS)[0] and check.returncode == 0
+
+
+def test_the_file_under_a_served_loop_device_is_watched_too(folder: Path, serve: Serve) -> None:
+    backing = create_small(folder)
+    with loop_device(backing) as device:
+        server = serve(device, socket=folder / "nbd.sock")
+        assert server.status()["image_state"] == "ok"
+        backing.unlink()
+        status = server.status()
+        server.kill()
+    assert status["image_state"] == "removed" and f"logdisk backup {device}" in status["image_change"]

@@ -189,3 +189,17 @@ def test_a_plain_user_is_stopped_by_processes_that_are_hidden_from_them(precious
         assert "a process has it open for writing" in run(*create, check=False).stderr
     assert precious.read_bytes() == noise(MIB)
     run(*create)
+
+
+@pytest.mark.parametrize("name", ["removed", "elsewhere"])
+def test_a_loop_device_is_found_whatever_became_of_its_files_name(precious: Path, folder: Path, name: str) -> None:
+    (folder / "view").mkdir()
+    os.link(precious, folder / "link")
+    in_container = ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" "$0/view" && exec "$@"', folder]
+    attach = ["losetup", "--find", "--show", folder / ("link" if name == "removed" else "view/precious")]
+    device = run(*(in_container if name == "elsewhere" else []), *attach).stdout.strip()
+    try:
+        (folder / "link").unlink()
+        assert_kept(precious, device)
+    finally:
+        run("losetup", "--detach", device)

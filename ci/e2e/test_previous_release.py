@@ -113,7 +113,7 @@ def test_an_upgrade_fails_on_a_damaged_block_until_it_is_rewritten(folder: Path,
     flip_bit_in(old.image, model[:BLOCK])
     assert "4.0 KiB could not be verified" in refusal("upgrade", old.image)
     server = serve(old.image)
-    assert server.status()["upgrade_left_bytes"] == BLOCK
+    assert (server.status()["upgrade_left_bytes"], server.status()["damage"]["blocks"]) == (BLOCK, 1)
     put(server, model[:BLOCK])
     logdisk("upgrade", server.image)
 

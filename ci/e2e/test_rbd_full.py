@@ -47,7 +47,7 @@ def assert_only_reading_works(image: Path, folder: Path, snapshot: bytearray) ->
     assert f'logdisk_host_full{{image="{image}"}} 1' in metrics
     assert "a cell" in segments and "kept" in listing and "clean" in check
     assert_same((folder / "copy").read_bytes(), snapshot)
-    assert REFUSED in refusal("snapshot", "create", image, "new")
+    assert "--snapshot can still copy" in (message := refusal("backup", image, folder / "copy")) and REFUSED in message
 
 
 def begin_durable_write(handle: nbd.NBD, data: bytes) -> int:

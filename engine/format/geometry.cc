@@ -87,7 +87,7 @@ Geometry plan_geometry(const SizeRequest& request) {
   }
   geometry.segment_blocks = static_cast<uint32_t>(segment_bytes / kBlockBytes);
   set_store_size(geometry, request.store_bytes.value_or(default_store_bytes(geometry.disk_blocks, segment_bytes)),
-                 ", or leave out --segment-size");
+                 ", or larger segments with --segment-size");
   return geometry;
 }
 

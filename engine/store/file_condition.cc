@@ -15,6 +15,7 @@
 
 #include "engine/store/file_id.h"
 #include "engine/store/kernel_files.h"
+#include "engine/store/layers.h"
 
 namespace logdisk {
 namespace {
@@ -31,11 +32,13 @@ std::string why_unwritable(const HostFile& file) {
   struct statx status {};
   struct statvfs host {};
   if (is_read_only_device(file.get())) return "its device is read-only";
-  if (!file.is_device() && statx(file.get(), "", AT_EMPTY_PATH, STATX_MNT_ID, &status) == 0) {
+  const Layer& bottom = file.layers().back();
+  if (!bottom.id.is_device() && statx(bottom.descriptor.get(), "", AT_EMPTY_PATH, STATX_MNT_ID, &status) == 0) {
     if ((status.stx_attributes & (STATX_ATTR_IMMUTABLE | STATX_ATTR_APPEND)) != 0) {
       return "its file is immutable or append-only";
     }
-    if ((fstatvfs(file.get(), &host) == 0 && (host.f_flag & ST_RDONLY) != 0) || has_stopped_writing(status)) {
+    if ((fstatvfs(bottom.descriptor.get(), &host) == 0 && (host.f_flag & ST_RDONLY) != 0) ||
+        has_stopped_writing(status)) {
       return "its file system is read-only";
     }
   }
@@ -51,8 +54,20 @@ std::optional<std::filesystem::path> present_name(const HostFile& file) {
   return name;
 }
 
+StoreCondition condition_of_backing(const HostFile& device) {
+  const Layer& bottom = device.layers().back();
+  struct stat status {};
+  if (bottom.id.is_device() || fstat(bottom.descriptor.get(), &status) != 0 || status.st_nlink > 0) return {};
+  const bool replaced = FileId::at(bottom.path).has_value();
+  return {
+      replaced ? ImageState::kReplaced : ImageState::kRemoved,
+      fmt::format("'{0}', which holds '{1}', was {2}, and the image is lost when the device is detached; to keep it, "
+                  "run `logdisk backup {1} TARGET`",
+                  bottom.path, device.path(), replaced ? "replaced by another file" : "removed")};
+}
+
 StoreCondition condition_of_name(const HostFile& file) {
-  if (file.is_device()) return {};
+  if (file.is_device()) return condition_of_backing(file);
   const std::optional<FileId> named = FileId::at(file.path());
   // A server that has changed its user may no longer be allowed to look.
   const bool absent = !named && (errno == ENOENT || errno == ENOTDIR);

@@ -96,6 +96,8 @@ HostFile HostFile::create(const std::string& path) {
   return {path, std::move(descriptor), true};
 }
 
+void HostFile::require_still_unused() const { require_no_other_user(layers_); }
+
 struct stat HostFile::status() const {
   struct stat status {};
   if (fstat(get(), &status) != 0) throw system_error(errno, fmt::format("cannot examine '{}'", path()));

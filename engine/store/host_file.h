@@ -20,7 +20,7 @@ class HostFile {
   // Throws EBUSY if a lock or a mount is in the way, here or by way of a loop device, and says whose it is.
   static HostFile open(const std::string& path, Access access);
   // For a caller that will destroy the contents. Like open() with kWrite, but it also refuses the users that take no
-  // lock: an idle loop device, swap, and a process that has the file open for writing or mapped.
+  // lock: an idle loop device, swap, and a process other than the caller that has it open for writing or mapped.
   static HostFile open_to_overwrite(const std::string& path);
   static HostFile create(const std::string& path);
 
@@ -33,6 +33,9 @@ class HostFile {
   // The errno value for which kWriteIfAllowed settled for reading, or zero.
   [[nodiscard]] int write_refusal() const { return write_refusal_; }
   [[nodiscard]] struct stat status() const;
+
+  // Throws EBUSY if a user that open_to_overwrite() refuses has come since.
+  void require_still_unused() const;
 
   // Turns on O_DIRECT. Returns zero, or the errno value that says why I/O stays buffered.
   int use_direct_io();

@@ -156,7 +156,7 @@ void require_no_other_user(const std::vector<Layer>& layers) {
 // The kernel grants a read lease only on a file that nobody has open for writing.
 bool is_open_for_writing(const std::string& path) {
   const std::optional<FileId> id = FileId::at(path);
-  if (!id || id->is_device()) return false;
+  if (!id || id->is_device() || is_open_in_caller(*id)) return false;
   const Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
   struct statfs host {};
   if (!file || fstatfs(file.get(), &host) != 0) return false;

@@ -24,7 +24,8 @@ void require_no_claim_above(const std::vector<Layer>& layers);
 // Finds the users that take no lock: loop devices, swap, and processes that write to a layer or have mapped it.
 void require_no_other_user(const std::vector<Layer>& layers);
 
-// Whether the kernel says that a regular file is open for writing, by anybody at all, this process included.
+// Whether the kernel says that a regular file is open for writing, by anybody at all. False if
+// is_open_in_caller(), since the kernel does not say by whom.
 bool is_open_for_writing(const std::string& path);
 
 // The error for a path that the kernel refused to open as busy.

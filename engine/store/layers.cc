@@ -98,6 +98,16 @@ bool may_name(const std::string& name, const Layer& layer) {
   return std::filesystem::path(name).filename() == own.filename() || std::filesystem::hard_link_count(own, problem) > 1;
 }
 
+// Whether a loop device's backing file, which sysfs calls `name`, is the layer.
+bool lies_on(const Layer& loop, const std::string& name, const Layer& layer) {
+  if (!name.ends_with(" (deleted)")) {
+    if (!may_name(name, layer)) return false;
+    if (FileId::at(name) == layer.id) return true;
+  }
+  const Descriptor device(open(loop.path.c_str(), O_RDONLY | O_CLOEXEC));
+  return backing_id(device.get(), name) == layer.id;
+}
+
 void add_loops_over(const Layer& layer, const std::vector<Layer>& except, std::vector<Layer>& found) {
   for (const std::filesystem::path& folder : entries_of("/sys/block")) {
     if (!folder.filename().string().starts_with("loop") || text_in(folder / "loop/offset").empty()) continue;
@@ -105,7 +115,7 @@ void add_loops_over(const Layer& layer, const std::vector<Layer>& except, std::v
     const std::optional<Layer> shown = named_backing(loop);
     if (!shown || shown->start >= layer.end || shown->end <= layer.start) continue;
     if (std::ranges::count(except, loop.id, &Layer::id) > 0) continue;
-    if (!may_name(shown->path, layer) || FileId::at(shown->path) != layer.id) continue;
+    if (!lies_on(loop, shown->path, layer)) continue;
     if (!shown->whole() || !layer.whole()) loop.end = number_in(folder / "size") * kSysfsSectorBytes;
     add_loops_over(loop, except, found);
     found.push_back(std::move(loop));

@@ -28,7 +28,7 @@ struct Layer {
 // are opened for writing.
 std::vector<Layer> layers_from(const std::string& path, Descriptor descriptor, bool writable);
 
-// The other loop devices that show any of those bytes, stacked ones included. None is opened, and one is whole() if it
+// The other loop devices that show any of those bytes, stacked ones included. None stays open, and one is whole() if it
 // shows all of a whole() layer.
 std::vector<Layer> loops_over(const std::vector<Layer>& layers);
 

@@ -71,6 +71,19 @@ bool process_has_use(const std::filesystem::path& process, FileId file, Use use)
   return use != Use::kLock && !file.is_device() && has_mapped(process, file);
 }
 
+// This process and its ancestors.
+std::vector<pid_t> callers() {
+  std::vector<pid_t> found;
+  for (pid_t process = getpid(); process > 0;) {
+    found.push_back(process);
+    // The parent is the second word after the name, which may itself hold any character.
+    const std::string stat = text_in(fmt::format("/proc/{}/stat", process));
+    const std::vector<std::string> words = words_of(stat.substr(stat.rfind(')') + 1));
+    process = words.size() > 1 ? pid_in(words[1]) : 0;
+  }
+  return found;
+}
+
 std::string mount_point_of(FileId device) {
   const std::string numbers = fmt::format("{}:{}", major(device.device), minor(device.device));
   const std::string node = device_path(device);
@@ -92,10 +105,11 @@ bool is_swap(FileId file) {
 
 std::vector<pid_t> processes_using(FileId file, Use use) {
   std::vector<pid_t> found;
+  const std::vector<pid_t> trusted = use == Use::kContent ? callers() : std::vector<pid_t>();
   for (const std::filesystem::path& entry : entries_of("/proc")) {
     const pid_t process = pid_in(entry.filename());
     if (process <= 0 || (process == getpid() && use != Use::kLock)) continue;
-    if (process_has_use(entry, file, use)) found.push_back(process);
+    if (std::ranges::count(trusted, process) == 0 && process_has_use(entry, file, use)) found.push_back(process);
   }
   if (!found.empty() || use != Use::kLock) return found;
   // Other users' descriptors are hidden, but their locks are not.
@@ -103,6 +117,11 @@ std::vector<pid_t> processes_using(FileId file, Use use) {
     if (!process_name(process).empty() && std::ranges::count(found, process) == 0) found.push_back(process);
   }
   return found;
+}
+
+bool is_open_in_caller(FileId file) {
+  return std::ranges::any_of(
+      callers(), [&](pid_t process) { return process_has_use(fmt::format("/proc/{}", process), file, Use::kContent); });
 }
 
 bool has_listed_lock(FileId file) { return !file.is_device() && !listed_lockers(file).empty(); }

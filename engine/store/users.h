@@ -12,11 +12,14 @@ namespace logdisk {
 
 enum class Use {
   kLock,     // Holds a lock of any kind.
-  kContent,  // Has it open for writing, or mapped. This process is left out.
+  kContent,  // Has it open for writing, or mapped. This process and its ancestors are left out.
   kOpen,     // Has it open at all. This process is left out.
 };
 
 std::vector<pid_t> processes_using(FileId file, Use use);
+
+// Whether this process or an ancestor has the file open for writing, as a script has a temporary file that it made.
+bool is_open_in_caller(FileId file);
 
 // Whether the kernel lists a lock on a regular file. This needs no access to the file or to the lock's holder.
 bool has_listed_lock(FileId file);

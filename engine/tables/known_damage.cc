@@ -34,12 +34,13 @@ KnownDamage::Item* KnownDamage::find(Item block) {
   return found != listed.end() ? &*found : nullptr;
 }
 
-void KnownDamage::remove_if_listed(Item block) {
+bool KnownDamage::remove_if_listed(Item block) {
   Item* listed = find(block);
-  if (listed == nullptr) return;
+  if (listed == nullptr) return false;
   Item& last = list_.items[--list_.count];
   *listed = last;
   last = {};
+  return true;
 }
 
 }  // namespace logdisk

@@ -15,11 +15,9 @@ class KnownDamage {
 
   explicit KnownDamage(const DamageList& saved);
 
-  // Returns whether that changed the list.
+  // These two return whether the list changed.
   bool add(Item block);
-  void remove(Item block) {
-    if (list_.count > 0) remove_if_listed(block);
-  }
+  bool remove(Item block) { return list_.count > 0 && remove_if_listed(block); }
   // The cleaner copies a corrupt block as it is, so the copy is damaged too.
   void follow_move(Item block, Pba destination);
 
@@ -35,7 +33,7 @@ class KnownDamage {
 
  private:
   Item* find(Item block);
-  void remove_if_listed(Item block);
+  bool remove_if_listed(Item block);
 
   DamageList list_;
   uint64_t left_out_ = 0;
