@@ -23,7 +23,7 @@ A _SIZE_ is a number of bytes, or a number and a unit: *512M*, *10GiB*, *10 g*,
 _DURATION_ is like *10s*, *1h30m* or *7d*.
 
 A _TIME_ means the latest snapshot or recovery point at or before it. It is *@*
-and ISO 8601, what *date*(1) or *journalctl*(1) prints, a time of day, or a
+and a date and time, what *date*(1) or *journalctl*(1) prints, a time of day, or a
 distance: *@2026-01-31T09:30:00Z*, *'@2026-01-31 10:30'*, *@10:30*,
 *'@yesterday 10:30'*, *@-10m*, *'@10 min ago'*. Without a zone it is in your zone.
 One that the clocks repeat or skip is refused. The command prints the instant

@@ -39,6 +39,13 @@ std::string point_at(const std::string& image, const std::string& text, Future f
   // A point's own time is never refused. It lies in the future if the clock has stepped back.
   if (point.value("time", name.substr(1)) == exact && text == exact) return name;
 
+  if (point.value("clock_is_behind", false)) {
+    const Error doubt(EINVAL,
+                      "the clock has stepped back, so this time may miss later points; give a point's exact time from "
+                      "`logdisk snapshot list --history`");
+    if (future == Future::kRefuse) throw Error(doubt);
+    log(LogLevel::kWarning, doubt.what());
+  }
   const ZoneRule zone = zone_rule_at(time);
   const std::string instant = zone.offset.count() == 0
                                   ? '@' + exact
@@ -47,8 +54,9 @@ std::string point_at(const std::string& image, const std::string& text, Future f
     throw Error(EINVAL, "{} is in the future; check the time and its zone, or give {} for the newest point", instant,
                 name);
   }
-  log(LogLevel::kWarning, time > now ? fmt::format("{} is in the future; using the newest point, {}", instant, name)
-                                     : fmt::format("the last point up to {} is {}", instant, name));
+  log(LogLevel::kWarning, time > now
+                              ? fmt::format("{} is in the future; using the last point up to then, {}", instant, name)
+                              : fmt::format("the last point up to {} is {}", instant, name));
   return name;
 }
 

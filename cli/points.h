@@ -8,7 +8,7 @@ namespace logdisk {
 // `@` and the instant in UTC if `given` is `@` and a time, and otherwise `given`.
 std::string in_utc(const std::string& given);
 
-// What to do about a time that has yet to come.
+// What to do about a time that has yet to come, and about any inexact time while points lie in the future.
 enum class Future { kWarn, kRefuse };
 
 // The lasting name of the point that `given`, a snapshot's name or a time, means now. For a time, it tells the user

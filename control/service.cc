@@ -63,7 +63,7 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
   if (command == "list") return {as_json(request.value("names_only", false) ? disk_.snapshots() : disk_.points())};
   if (command == "find") {
     const PointInfo point = disk_.resolve(request.at("name"));
-    return {{{"name", point.name}, {"time", format_time(point.time)}}};
+    return {{{"name", point.name}, {"time", format_time(point.time)}, {"clock_is_behind", disk_.clock_is_behind()}}};
   }
   if (command == "identify") {
     return {{{"fingerprint", disk_.fingerprint()},

@@ -47,12 +47,14 @@ Digest digest_in(const Mapping& mapping) {
                                                                      : Digest{mapping.checksum().value};
 }
 
-void warn_if_future(std::string_view name, const Point& point, WallTime now) {
+void warn_if_doubtful(std::string_view name, const Point& point, WallTime now, bool clock_is_behind) {
   if (!name.starts_with('@')) return;
   const WallTime time = parse_time(name.substr(1), now);
-  if (time <= std::max(now, point.time)) return;
-  log(LogLevel::kWarning, fmt::format("a client asked for @{}, which is in the future; it gets the newest point, {}",
-                                      format_time(time), export_name(point)));
+  if (time == point.time || (time <= now && !clock_is_behind)) return;
+  log(LogLevel::kWarning, fmt::format("a client asked for @{}, {}; it gets {}", format_time(time),
+                                      time > now ? "which is in the future"
+                                                 : "but the clock has stepped back, so later points may be missed",
+                                      export_name(point)));
 }
 
 }  // namespace
@@ -68,7 +70,7 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, std::s
     view_ = point.epoch;
     size_ = point.disk_size.bytes();
     point_id_ = fmt::format("{} {} {}", point.epoch.value, format_time(point.time), image.engine.repairs());
-    warn_if_future(name, point, parts_.clock.wall());
+    warn_if_doubtful(name, point, parts_.clock.wall(), image.snapshots.clock_is_behind());
   }
   image.snapshots.add_reader(view_);
   if (view_ == kLive) parts_.live_clients.insert(client_);

@@ -13,6 +13,7 @@
 #include "disk/settings.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
+#include "engine/store/location.h"
 
 namespace logdisk {
 
@@ -40,6 +41,8 @@ class Disk {
 
   [[nodiscard]] ImageSizes sizes() const;
   [[nodiscard]] Status status() const;
+  // What has become of the served file.
+  [[nodiscard]] StoreCondition condition() const;
   // Describes the store's segments in up to `cells` equal groups.
   [[nodiscard]] SegmentMap segment_map(uint64_t cells) const;
 
@@ -62,6 +65,8 @@ class Disk {
   [[nodiscard]] std::vector<PointInfo> points() const;
   // The point that `name` means now, without its exclusive_bytes. A time means the last point up to that time.
   [[nodiscard]] PointInfo resolve(const std::string& name) const;
+  // Whether points are stamped in the future, as after the clock stepped back. A time may then miss later points.
+  [[nodiscard]] bool clock_is_behind() const;
   // Throws unless `name` is a lasting name, and its point still exists.
   void require_exact(const std::string& name) const;
 

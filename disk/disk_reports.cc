@@ -64,6 +64,8 @@ ImageSizes Disk::sizes() const {
   return engine.geometry().sizes();
 }
 
+StoreCondition Disk::condition() const { return parts_->workers.examine_store(); }
+
 Status Disk::status() const {
   OpenImage& image = parts_->image;
   Engine& engine = image.engine;
@@ -133,6 +135,11 @@ std::vector<PointInfo> Disk::points() const {
 PointInfo Disk::resolve(const std::string& name) const {
   const Lock lock(parts_->image.engine.mutex());
   return describe(parts_->image.snapshots.find(name));
+}
+
+bool Disk::clock_is_behind() const {
+  const Lock lock(parts_->image.engine.mutex());
+  return parts_->image.snapshots.clock_is_behind();
 }
 
 void Disk::require_exact(const std::string& name) const {

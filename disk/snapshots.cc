@@ -67,6 +67,11 @@ const Point& Snapshots::find_exact(std::string_view name) const {
   return point;
 }
 
+bool Snapshots::clock_is_behind() const {
+  // Points that follow each other quickly are stamped a few milliseconds ahead.
+  return !points_.all().empty() && points_.all().back().time > engine_.clock().wall() + std::chrono::seconds(1);
+}
+
 void Snapshots::require_can_create(const std::string& name, const std::optional<std::string>& at) const {
   require_good_name(name);
   if (points_.find(name) != nullptr)

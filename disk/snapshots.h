@@ -38,6 +38,9 @@ class Snapshots {
   // not take its place.
   [[nodiscard]] const Point& find_exact(std::string_view name) const REQUIRES(engine_lock);
 
+  // See Disk.
+  [[nodiscard]] bool clock_is_behind() const REQUIRES(engine_lock);
+
   // These throw if create(), remove() or rollback() would be refused whatever room there is. They change nothing.
   void require_can_create(const std::string& name, const std::optional<std::string>& at) const REQUIRES(engine_lock);
   void require_can_remove(Lock& lock, const std::string& name) REQUIRES(engine_lock);

@@ -1,5 +1,6 @@
 #include "plugin/admission.h"
 
+#include <fmt/core.h>
 #include <malloc.h>
 #include <pthread.h>
 #include <sys/resource.h>
@@ -17,6 +18,7 @@
 
 #include "engine/base/at_exit.h"
 #include "engine/base/error.h"
+#include "engine/base/logging.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
@@ -29,8 +31,9 @@ constexpr uint64_t kFewClients = 4;
 constexpr uint64_t kReservedDescriptors = 128;
 constexpr uint64_t kReservedThreads = 8;
 
-// A thread's buffers, for requests of 4 MiB.
+// A thread's buffers, and nbdkit's own for the largest request that the plugin advertises.
 constexpr uint64_t kBufferBytesPerThread = 10 * kMiB;
+constexpr uint64_t kRequestBytes = 32 * kMiB;
 
 rlim_t limit_on(int resource) {
   rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
@@ -100,9 +103,9 @@ Admission::Admission(uint64_t max_clients, uint64_t growth_bytes, uint64_t worke
   // A connection has its socket and at times a ring. With workers, nbdkit adds a pipe.
   lower_limit(descriptors_for_clients() / (workers == 0 ? 2 : 4), "the limit on open files (ulimit -n)");
   const uint64_t thread_bytes = stack_bytes() + kBufferBytesPerThread;
-  lower_limit(
-      excess(unused_address_space(), growth_bytes + kReservedThreads * thread_bytes) / ((1 + workers) * thread_bytes),
-      "the limit on address space (ulimit -v or -d)");
+  lower_limit(excess(unused_address_space(), growth_bytes + kReservedThreads * thread_bytes) /
+                  ((1 + workers) * (thread_bytes + kRequestBytes)),
+              "the limit on address space (ulimit -v or -d)");
 }
 
 void Admission::admit() {
@@ -120,6 +123,9 @@ void Admission::admit() {
 }
 
 void Admission::lower_limit(uint64_t clients, const char* reason) {
+  if (clients < std::min(limit_, kFewClients)) {
+    log(LogLevel::kWarning, fmt::format("{} is too low, so requests and commands may fail; raise it", reason));
+  }
   clients = std::max(clients, kFewClients);
   if (clients >= limit_) return;
   limit_ = clients;

@@ -76,8 +76,9 @@ the snapshot's name. A past time is a read-only export with a name like
 
 # SIGNALS
 
-SIGTERM, SIGINT and SIGQUIT stop the server. So do SIGHUP, SIGUSR1, SIGUSR2 and
-SIGXCPU, unless they were ignored when it started, as SIGHUP is under *nohup*(1).
+SIGTERM, SIGINT and SIGQUIT stop the server. So do SIGHUP, SIGUSR1, SIGUSR2,
+SIGPWR and SIGXCPU, unless they were ignored when it started, as SIGHUP is under
+*nohup*(1).
 The server logs the signal, its sender, and whether the stop was clean.
 
 # LOG

@@ -100,7 +100,7 @@ void Server::start(uint64_t workers) {
   if (!disk_) open();
   disk_->start();
   control_->start(*disk_);
-  stopper_->serve([this] { return connecting_ > 0 || disk_->busy(); }, [this] { close(); });
+  stopper_->serve([this] { return connecting_ > 0 || disk_->busy(); }, [this] { return close(); });
   admission_.emplace(max_clients_, settings_.cache_bytes + kBufferBytes, workers);
   if (const Descriptor output = std::move(ready_output_);
       output && write(output.get(), ready_message_.data(), ready_message_.size()) < 0) {
@@ -148,9 +148,11 @@ LockedImage Server::open_or_create() {
   return {image_, options};
 }
 
-void Server::close() {
+std::string Server::close() {
   control_->stop();
   disk_->close();
+  const StoreCondition condition = disk_->condition();
+  return condition.state == ImageState::kMoved ? "" : condition.change.substr(0, condition.change.find("; "));
 }
 
 }  // namespace logdisk

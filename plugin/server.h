@@ -47,7 +47,7 @@ class Server {
  private:
   void open();
   LockedImage open_or_create();
-  void close();
+  std::string close();
 
   std::string image_;
   std::optional<uint64_t> size_bytes_;

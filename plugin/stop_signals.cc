@@ -22,7 +22,7 @@
 namespace logdisk {
 namespace {
 
-constexpr std::array kStopSignals{SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGUSR1, SIGUSR2, SIGXCPU};
+constexpr std::array kStopSignals{SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGUSR1, SIGUSR2, SIGXCPU, SIGPWR};
 
 // These are global for the handler of pthread_atfork(), which takes no argument.
 bool hangup_is_ignored = false;
@@ -78,9 +78,11 @@ void outlive_parent() {
 
 StopSignals::StopSignals() : parent_(getppid()), interruption_(eventfd(0, EFD_CLOEXEC)) {
   hangup_is_ignored = is_ignored(SIGHUP);
+  // A write beyond `ulimit -f` then fails with an error that is logged.
+  set_action(SIGXFSZ, SIG_IGN);
   sigset_t wanted = set_of(kStopSignals);
   // An ignored signal stays blocked and unread. But a shell ignores SIGINT and SIGQUIT for any command after `&`.
-  for (const int number : {SIGHUP, SIGUSR1, SIGUSR2, SIGXCPU}) {
+  for (const int number : {SIGHUP, SIGUSR1, SIGUSR2, SIGXCPU, SIGPWR}) {
     if (is_ignored(number)) sigdelset(&wanted, number);
   }
   signals_ = Descriptor(signalfd(-1, &wanted, SFD_CLOEXEC | SFD_NONBLOCK));

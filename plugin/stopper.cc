@@ -45,7 +45,7 @@ void Stopper::watch() {
   });
 }
 
-void Stopper::serve(std::function<bool()> busy, std::function<void()> close) {
+void Stopper::serve(std::function<bool()> busy, std::function<std::string()> close) {
   busy_ = std::move(busy);
   close_ = std::move(close);
   phase_ = Phase::kServing;
@@ -99,8 +99,9 @@ void Stopper::close_when_asked() {
   // nbdkit waits for idle clients without limit, and a plugin cannot disconnect them.
   times_.timeout ? clients_left_.nap(*times_.timeout) : clients_left_.wait();
   phase_ = Phase::kClosing;
+  std::string loss;
   try {
-    close_();
+    loss = close_();
   } catch (const std::exception& error) {
     log_.summarize();
     ServerLog::error(fmt::format("stopped uncleanly, so writes that were not flushed may be lost: {}", error.what()));
@@ -110,7 +111,7 @@ void Stopper::close_when_asked() {
   closed_.ring();
   limit_last_words();
   log_.summarize();
-  log_.notice("stopped cleanly; every acknowledged write is stored");
+  log_.notice(loss.empty() ? "stopped cleanly; every acknowledged write is stored" : "stopped, but " + loss);
   if (!nbdkit_is_done_) _exit(EXIT_SUCCESS);
   alarm(0);
 }

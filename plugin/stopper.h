@@ -31,8 +31,9 @@ class Stopper {
   void run_before_fork(const std::function<void()>& work);
   // From now on a signal makes nbdkit quit, and the deadline applies.
   void watch();
-  // The disk is open. `busy` tells whether a request is running. `close` makes everything durable, or throws.
-  void serve(std::function<bool()> busy, std::function<void()> close);
+  // The disk is open. `busy` tells whether a request is running. `close` makes everything durable, or throws. It
+  // returns what became of the image's file, if that was removed or replaced.
+  void serve(std::function<bool()> busy, std::function<std::string()> close);
   // nbdkit has no client left. Returns only if the disk was closed cleanly.
   void finish();
 
@@ -48,7 +49,7 @@ class Stopper {
   StopTimes times_;
   StopSignals signals_;
   std::function<bool()> busy_;
-  std::function<void()> close_;
+  std::function<std::string()> close_;
   std::atomic<Phase> phase_ = Phase::kOpening;
   std::atomic<bool> nbdkit_is_done_ = false;
   std::string cause_;  // The watchdog sets this, then rings asked_.

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from helpers.client import Client, export_uri, mounted_device
+from helpers.disks import contents, put
 from helpers.harness import MIB, Server, logdisk, run
 from helpers.imported import Part, fill, make_disk
 
@@ -268,3 +269,15 @@ def test_partitions_get_nodes_where_the_kernel_makes_none(
         contents = run(*container, "cat", path / "start", check=False).stdout
     assert contents == "1"
     assert not run(*container, "find", "/dev", "-name", "loop*p*").stdout
+
+
+@pytest.mark.parametrize("method, sector, lost", [("loop", 512, 512), ("loop", 512, MIB), ("fuse", 4096, 512)])
+def test_a_gpt_whose_start_is_lost_is_not_taken_for_a_new_disk(method: str, sector: int, lost: int, imported: Import,
+                                                               client: Client) -> None:
+    server = imported("gpt", sector, ONE)
+    put(server, bytes(lost))
+    message = client.refused("mount", "--method", method, server.uri, client.folder)
+    assert "damaged" in message and "mkfs" not in message
+    assert "already holds gpt" in client.refused("mkfs", "--method", method, server.uri)
+    client("mkfs", "--method", method, "--force", server.uri)
+    assert b"EFI PART" not in contents(server)

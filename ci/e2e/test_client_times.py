@@ -44,6 +44,7 @@ def test_every_spelling_means_the_same_instant(text: str) -> None:
 
 @pytest.mark.parametrize("zone, text, instant", [
     (BERLIN, "2026-07-01", "2026-06-30T22:00:00.000Z"),
+    (BERLIN, "2026-07-01T10+01:00", "2026-07-01T09:00:00.000Z"),
     (BERLIN, "2026-07-01Z", "2026-07-01T00:00:00.000Z"),
     (BERLIN, "Wed Jul  1 08:09:08.25 CEST 2026", "2026-07-01T06:09:08.250Z"),
     (BERLIN, "2025-10-26 02:30 CEST", "2025-10-26T00:30:00.000Z"),
@@ -117,3 +118,13 @@ def test_user_east_of_the_server_reads_the_past_that_was_meant(
         with open(result.stdout.strip(), "rb") as file:
             assert (file.read(1), "in the future" in result.stderr) == (byte, future)
         client("detach", result.stdout.strip())
+
+
+def test_a_dash_after_the_date_is_not_taken_for_a_zone() -> None:
+    assert "is not a time" in resolve(BERLIN, "2026-01-31-10:30").stderr
+
+
+def test_a_point_that_the_server_lacks_gets_fitting_advice(server: Server, client: Client) -> None:
+    for export, advice in ("@-1h", "no point that old"), ("2026-01-31T09:30:00.000Z", "put @ before it"):
+        message = client.refused("attach", export_uri(server, export))
+        assert advice in message and "server is running" not in message

@@ -117,7 +117,7 @@ def test_a_flood_is_counted_and_hides_nothing_else(image: Path, folder: Path, se
     os.kill(server.pid, signal.SIGTERM)
     server.wait()
     assert_counted(server.log(), "there is no snapshot", 300)
-    assert_counted(server.log(), "is damaged", 100)
+    assert_counted(server.log(), "cannot be read at all", 100)
     assert len(server.log().splitlines()) < 50
 
 
@@ -137,3 +137,20 @@ def test_debug_messages_are_not_limited(image: Path, serve: Serve) -> None:
         for number in range(50):
             handle.pread(1, number)
     assert server.log().count("pread count=1 ") == 50
+
+
+def test_a_limit_that_leaves_no_room_for_clients_gets_a_warning(image: Path, serve: Serve) -> None:
+    assert "(ulimit -v or -d) is too low" in serve(image, prefix=["prlimit", f"--as={500 * MIB}"]).log()
+
+
+def test_the_cache_does_not_grow_for_blocks_that_replace_others(server: Server) -> None:
+    data = noise(4 * MIB)
+    with connected(server) as handle:
+        for round_number in range(30):
+            handle.pwrite(data, 0, nbd.CMD_FLAG_FUA)
+            for offset in reversed(range(0, len(data), MIB // 4)):
+                handle.pread(MIB // 4, offset)
+            if round_number == 9:
+                early = resident_bytes(server)
+        assert server.status()["cache_used_bytes"] >= len(data)
+        assert resident_bytes(server) < early + 40 * MIB

@@ -190,3 +190,18 @@ def test_a_failed_last_flush_is_unclean(image: Path, folder: Path, serve: Serve,
     os.kill(server.pid, signal.SIGTERM)
     assert server.wait() == 1
     assert "stopped uncleanly" in server.log() and CLEAN not in server.log()
+
+
+def test_the_stop_of_a_server_whose_image_was_removed_gives_no_all_clear(server: Server) -> None:
+    put(server, noise(BLOCK))
+    server.image.unlink()
+    server.stop()
+    assert re.search("stopped, but .* was removed, and the served image is lost", server.log())
+    assert "is stored" not in server.log()
+
+
+def test_a_limit_on_file_size_is_an_error_and_not_a_silent_death(image: Path, serve: Serve) -> None:
+    server = serve(image, prefix=["prlimit", f"--fsize={8 * MIB}"])
+    with pytest.raises(nbd.Error):
+        put(server, noise(16 * MIB))
+    assert "File too large" in server.status()["failure"]

@@ -76,3 +76,17 @@ def test_printed_times_can_be_pasted_back(server: Server, between: str) -> None:
         result = logdisk("snapshot", "rollback", server.image, text, "--force", **EAST)
         assert result.stdout == f"rolled back to {first['name']}\n"
     assert "put @ before it" in refusal("snapshot", "rollback", server.image, "10 min ago", "--force")
+
+
+def test_after_the_clock_stepped_back_a_rollback_needs_an_exact_time(server: Server, folder: Path, shim: Path) -> None:
+    write_and_keep(server, b"1")
+    server.stop()
+    (folder / "fast-clock").touch()
+    logdisk("snapshot", "create", server.image, "ahead", env={"LD_PRELOAD": str(shim), "FAULTY_IO": str(folder)})
+    write_and_keep(server.start(), b"2")
+    result = logdisk("backup", server.image, folder / "copy", "--snapshot", "@now")
+    assert "the clock has stepped back" in result.stderr
+    assert contents(server, "@now")[:1] == b"1" and "the clock has stepped back" in server.log()
+    assert "the clock has stepped back" in refusal("snapshot", "rollback", server.image, "@now", "--force")
+    logdisk("snapshot", "rollback", server.image, "@" + server.status()["history"]["newest"], "--force")
+    assert contents(server)[:1] == b"2"

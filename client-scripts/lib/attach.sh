@@ -72,6 +72,11 @@ ask_server() {
     [[ $answer == *is_read_only:* ]]
 }
 
+explain_missing_export() {
+    [[ $uri_export != @* ]] || die "the server has no point that old; 'logdisk status' there says how far back it goes"
+    die "check the export's name, which 'nbdinfo --list' shows; to give a time, put @ before it"
+}
+
 # probe_export WAIT_SECONDS: set $read_only, $connections and $export_bytes.
 probe_export() {
     local deadline=$((SECONDS + $1)) answer
@@ -79,6 +84,7 @@ probe_export() {
     until ask_server; do
         if ((SECONDS >= deadline)); then
             say "cannot open $uri_text: $answer"
+            [[ $answer != *'for export: '* ]] || explain_missing_export
             die "check that the server is running, and the address, the export's name and the TLS settings"
         fi
         sleep 1

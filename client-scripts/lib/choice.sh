@@ -41,6 +41,8 @@ choose_only_file_system() {
     elif ((${#choices[@]} == 0)); then
         ((${#containers[@]} == 0)) ||
             refuse_with_list "$cause, but its file systems are inside another layer; $open_it_yourself:"
+        ((${#starts[@]} > 1)) ||
+            die "$cause ($table) that is empty, damaged or cut short; attach it with logdisk-attach, and run fdisk"
         refuse_with_list "$cause ($table) but no file system was found; examine it with logdisk-attach"
     fi
     partition=${choices[0]}

@@ -55,6 +55,15 @@ has_gpt_header() {
     [[ $(od -An -tx1 -j "$2" -N 8 "$1" 2>/dev/null) == ' 45 46 49 20 50 41 52 54' ]] # "EFI PART"
 }
 
+# find_gpt_headers DISK BYTES: print the offset of each. blkid misses a GPT whose first sector is lost, and wipefs one
+# that was made for another sector size, but either can still be recovered.
+find_gpt_headers() {
+    local offset
+    for offset in 512 4096 $(($2 - 4096)) $(($2 - 512)); do
+        ! has_gpt_header "$1" "$offset" || echo "$offset"
+    done
+}
+
 # weigh_table DISK SECTOR_BYTES: set $evidence to the number of signs that the table was made for that sector size.
 # A GPT is found only at the right size. A DOS table does not record its size, so the signs are what it points to.
 weigh_table() {
@@ -97,6 +106,7 @@ read_layout() {
     local smallest_block=4096 table_end
     starts=(0) sizes=("$export_bytes") table=''
     identify "$1" 0
+    [[ $table || ${kinds[0]} || -z $(find_gpt_headers "$1" "$export_bytes") ]] || table=gpt
     [[ $sector_bytes ]] || detect_sector_size "$1"
     read_partitions "$1" "$sector_bytes"
 }

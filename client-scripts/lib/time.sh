@@ -88,6 +88,10 @@ take_date() {
     if [[ $rest =~ ^([0-9]{4})-([0-9]{2})-([0-9]{2})([t_]([0-9]+:.*)|(.*))$ ]]; then
         year=${BASH_REMATCH[1]} month=${BASH_REMATCH[2]} day=${BASH_REMATCH[3]}
         rest=${BASH_REMATCH[5]}${BASH_REMATCH[6]}
+        # In 2026-01-31-10:30, the writer means a time of day and not a zone.
+        [[ $rest != -* ]] || not_a_time
+        # `date -Ihours` prints no minutes.
+        [[ ! $rest =~ ^t([0-9]{2})([+-].*)$ ]] || rest=${BASH_REMATCH[1]}:00${BASH_REMATCH[2]}
     elif [[ $rest =~ ^($months)\ ([0-9]{1,2})$with_year ]]; then
         month=${BASH_REMATCH[1]} day=${BASH_REMATCH[2]} year=${BASH_REMATCH[4]} rest=${BASH_REMATCH[5]}
     elif [[ $rest =~ ^([0-9]{1,2})\ ($months)$with_year ]]; then
@@ -208,5 +212,5 @@ resolve_export_time() {
     fi
     uri_export=$name
     say "'$typed' is $name ($on_the_clock)"
-    ((instant <= now)) || say "warning: that is in the future, so it reads as the newest recovery point"
+    ((instant <= now)) || say "warning: that is in the future, so it reads as the last recovery point up to then"
 }

@@ -8,9 +8,9 @@
 
 namespace logdisk {
 
-// Parses ISO 8601, what date(1) and journalctl(1) print, a time of day alone, or a distance from `now` such as "-10m"
-// or "10 min ago". A time without a zone is in this process's zone. Throws EINVAL with an example or, if the clocks
-// repeat or skip the time, with the choices.
+// Parses ISO 8601's extended format, what date(1) and journalctl(1) print, a time of day alone, or a distance from
+// `now` such as "-10m" or "10 min ago". A time without a zone is in this process's zone. Throws EINVAL with an example
+// or, if the clocks repeat or skip the time, with the choices.
 WallTime parse_time(std::string_view text, WallTime now);
 
 // ISO 8601 in UTC, to the millisecond.

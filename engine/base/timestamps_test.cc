@@ -71,6 +71,7 @@ TEST(Timestamps, EverySpellingMeansTheSameInstant) {
 TEST(Timestamps, WhatIsLeftOutFollowsFromNowAndTheZone) {
   EXPECT_EQ(meaning("2026-07-01"), "2026-07-01T04:00:00.000Z");
   EXPECT_EQ(meaning("2026-01-31T09:30:00.25Z"), "2026-01-31T09:30:00.250Z");
+  EXPECT_EQ(meaning("2026-01-31T10+01:00"), "2026-01-31T09:00:00.000Z");
   EXPECT_EQ(meaning("now"), "2026-01-31T09:40:00.000Z");
   EXPECT_EQ(meaning("+1h"), "2026-01-31T10:40:00.000Z");
   EXPECT_EQ(meaning("yesterday"), "2026-01-30T05:00:00.000Z");
@@ -124,7 +125,8 @@ TEST(Timestamps, AnythingDoubtfulIsRefused) {
                            "2026-01-31 09:30 UTC+1",
                            "10:30 2026",
                            "01/02/2026",
-                           "10:30 -1h"}) {
+                           "10:30 -1h",
+                           "2026-01-31-10:30"}) {
     setenv("TZ", kNewYork, 1);  // NOLINT(concurrency-mt-unsafe): no other thread runs
     EXPECT_EQ(error_of([&] { parse_time(text, kInstant); }), EINVAL) << text;
   }

@@ -78,7 +78,13 @@ bool take_date(Scanner& scanner, WrittenTime& time) {
     time.year = year(scanner.number(4, 9999));
     const month month(scanner.number(2, 12, "-"));
     time.date = month / scanner.number(2, 31, "-");
-    if (scanner.accept("t_")) scanner.ok &= scanner.at_time_of_day();
+    // In 2026-01-31-10:30, the writer means a time of day and not a zone.
+    scanner.ok &= !scanner.rest.starts_with('-');
+    if (scanner.accept("t_") && !scanner.at_time_of_day()) {
+      // `date -Ihours` prints no minutes.
+      time.time_of_day = hours(scanner.number(2, 23));
+      scanner.ok &= !scanner.next("+-").empty();
+    }
   } else if (const std::optional<unsigned> index = scanner.accept_name(kMonths)) {
     time.date = month(*index + 1) / scanner.short_number(31);
     take_year(scanner, time);

@@ -53,27 +53,39 @@ void BlockCache::move(Pba from, Pba to) {
 }
 
 void BlockCache::forget(Pba place) {
-  if (const auto entry = index_.extract(place.value)) slots_[entry.mapped()] = {};
+  if (const auto entry = index_.extract(place.value)) {
+    slots_[entry.mapped()] = {.next_vacant = std::exchange(vacant_, static_cast<uint32_t>(entry.mapped()))};
+  }
 }
 
 void BlockCache::limit_to(uint64_t blocks) {
-  capacity_ = blocks - blocks / kSlotsPerBlock;
-  for (; slots_.size() > capacity_; slots_.pop_back()) forget(slots_.back().place);
+  capacity_ = std::min<uint64_t>(blocks - blocks / kSlotsPerBlock, kNone);
+  for (; slots_.size() > capacity_; slots_.pop_back()) {
+    forget(slots_.back().place);
+    // The list may name a slot that goes. The hand finds the other vacant ones.
+    vacant_ = kNone;
+  }
   slabs_.resize(std::min(slabs_.size(), divide_up(capacity_, kSlabBlocks)));
 }
 
 size_t BlockCache::take_slot() {
-  if (slots_.size() < capacity_) {
+  if (vacant_ == kNone && slots_.size() < capacity_) {
     if (slots_.size() == slabs_.size() * kSlabBlocks) slabs_.push_back(make_bulk_blocks(kSlabBlocks));
     slots_.emplace_back();
     return slots_.size() - 1;
   }
-  // Second chance: a block that was found since the hand last came by stays for another round.
+  if (vacant_ == kNone) evict_one();
+  return std::exchange(vacant_, uint32_t{slots_[vacant_].next_vacant});
+}
+
+// Second chance: a block that was found since the hand last came by stays for another round.
+void BlockCache::evict_one() {
   do {
     hand_ = (hand_ + 1) % slots_.size();
   } while (std::exchange(slots_[hand_].referenced, false));
-  forget(slots_[hand_].place);
-  return hand_;
+  index_.erase(slots_[hand_].place.value);
+  slots_[hand_] = {.next_vacant = kNone};
+  vacant_ = static_cast<uint32_t>(hand_);
 }
 
 }  // namespace logdisk

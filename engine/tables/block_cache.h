@@ -32,18 +32,23 @@ class BlockCache {
 
  private:
   static constexpr size_t kSlabBlocks = kHugePageBytes / kBlockBytes;
+  static constexpr uint32_t kNone = UINT32_MAX;
 
   struct Slot {
     Pba place;
     bool referenced = false;
+    uint32_t next_vacant = 0;
   };
 
   size_t take_slot();
+  void evict_one();
   Block& contents_of(size_t slot) { return slabs_[slot / kSlabBlocks][slot % kSlabBlocks]; }
 
   std::unordered_map<uint64_t, size_t> index_;
   std::vector<Slot> slots_;
   std::vector<Blocks> slabs_;
+  // The first of a list of forgotten blocks' slots, which are used before the cache grows.
+  uint32_t vacant_ = kNone;
   size_t hand_ = 0;
   uint64_t capacity_ = 0;
 };

@@ -7,6 +7,7 @@
 //   bad-sync    syncs and durable writes fail with EIO
 //   hung-read   reads wait until the file is removed
 //   hung-write  writes wait until the file is removed
+//   fast-clock  the time of day is an hour ahead
 //   slow-write  each write takes 50 ms longer
 // With FAULTY_IO_KILL=N, the process is killed just before its Nth write or sync.
 // With FAULTY_IO_SECTOR=OFFSET, reads of that byte fail while the file bad-sector exists. Writing it removes the file.
@@ -29,6 +30,7 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
+#include <time.h>
 #include <unistd.h>
 
 #define REAL(function) ((__typeof__(&function))dlsym(RTLD_NEXT, #function))
@@ -104,6 +106,12 @@ int fcntl(int descriptor, int command, ...) {
   va_end(rest);
   if (command == F_SETFL && (argument & O_DIRECT) != 0 && has("no-direct")) return fail(EINVAL);
   return REAL(fcntl)(descriptor, command, argument);
+}
+
+int clock_gettime(clockid_t clock, struct timespec* time) {
+  const int result = REAL(clock_gettime)(clock, time);
+  if (result == 0 && clock == CLOCK_REALTIME && has("fast-clock")) time->tv_sec += 3600;
+  return result;
 }
 
 ssize_t pread(int descriptor, void* buffer, size_t bytes, off_t offset) {
