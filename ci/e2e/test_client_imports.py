@@ -13,7 +13,7 @@ import pytest
 
 from helpers.client import Client, export_uri, mounted_device
 from helpers.disks import contents, put
-from helpers.harness import MIB, Server, logdisk, run
+from helpers.harness import MIB, Server, logdisk, run, wait_until
 from helpers.imported import Part, fill, make_disk
 
 LOOP = ("--method", "loop")
@@ -43,6 +43,11 @@ def sector_size(device: Path | str) -> int:
 
 def partitions(device: Path) -> list[str]:
     return sorted(node.name.removeprefix(device.name) for node in device.parent.glob(f"{device.name}p*"))
+
+
+def await_no_partitions(detached: Path) -> None:
+    """Another test may have taken the device at once, and have partitions of its own for a while."""
+    wait_until(lambda: not partitions(detached), f"the partitions of {detached} to go")
 
 
 def listed(message: str) -> list[list[str]]:
@@ -86,7 +91,7 @@ def test_attach_detects_the_sector_size_and_exposes_the_partitions(
     starts = [int(Path("/sys/class/block", Path(node).name, "start").read_text()) * 512 for node in nodes]
     assert starts == [part[0] * MIB for part in parts if table]
     client("detach", device)
-    assert not partitions(device)
+    await_no_partitions(device)
 
 
 def test_ambiguous_dos_table_needs_the_sector_size(folder: Path, imported: Import, client: Client) -> None:
@@ -220,7 +225,7 @@ def test_disk_with_mounted_partitions_is_protected(folder: Path, imported: Impor
         survived = (other / "start").read_text()
         run("umount", other)
         assert f"in use by {other}" in message and survived == "5"
-    assert not partitions(Path(device))
+    await_no_partitions(Path(device))
 
 
 @pytest.mark.parametrize("method, sector", [("loop", 512), ("fuse", 4096)])
