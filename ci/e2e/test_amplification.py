@@ -9,8 +9,8 @@ from helpers.amplification import measure
 
 @pytest.mark.parametrize("load, fill, holes, target", [
     ("uniform", None, "off", 3.0),
-    ("hot", None, "off", 2.25),
-    ("zipf", None, "off", 2.65),
+    pytest.param("hot", None, "off", 2.25, marks=pytest.mark.long),
+    pytest.param("zipf", None, "off", 2.65, marks=pytest.mark.long),
     ("uniform", 0.9, "on", 1.5),
 ])
 def test_amplification(folder: Path, load: str, fill: float | None, holes: str, target: float) -> None:

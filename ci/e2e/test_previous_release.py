@@ -118,7 +118,7 @@ def test_an_upgrade_fails_on_a_damaged_block_until_it_is_rewritten(folder: Path,
     logdisk("upgrade", server.image)
 
 
-@pytest.mark.parametrize("data_mib", [64, 32])
+@pytest.mark.parametrize("data_mib", [64, pytest.param(32, marks=pytest.mark.long)])
 def test_an_image_that_rollbacks_wedged_works_again(folder: Path, serve: Serve, data_mib: int) -> None:
     old = serve_old(serve, folder, "128M")
     names, _ = hoard(old, data_mib, PREVIOUS_LOGDISK)
