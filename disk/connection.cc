@@ -72,8 +72,10 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, std::s
     point_id_ = fmt::format("{} {} {}", point.epoch.value, format_time(point.time), image.engine.repairs());
     warn_if_doubtful(name, point, parts_.clock.wall(), image.snapshots.clock_is_behind());
   }
+  // Nothing may throw once the reader is counted, or it would block rollbacks for good. merge() does not allocate.
+  std::multiset<std::string> entry{client_};
   image.snapshots.add_reader(view_);
-  if (view_ == kLive) parts_.live_clients.insert(client_);
+  if (view_ == kLive) parts_.live_clients.merge(entry);
   lock.unlock();
   // An image of an earlier format version stays unchanged until a client actually writes.
   if (!writable_ || image.checkpointer.format_version() != kFormatVersion) return;
