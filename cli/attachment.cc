@@ -11,6 +11,7 @@
 #include <string>
 #include <system_error>
 
+#include "cli/endpoint.h"
 #include "engine/store/kernel_files.h"
 
 namespace logdisk {
@@ -30,11 +31,7 @@ std::optional<std::filesystem::path> record_for(const std::filesystem::path& bot
 
 // `address` is a socket's path, or HOST:PORT with no brackets.
 std::string uri_of_address(const std::string& address) {
-  if (address.starts_with('/')) {
-    std::string uri = "nbd+unix:///?socket=";
-    for (const char letter : address) uri += fmt::format("%{:02X}", static_cast<unsigned char>(letter));
-    return uri;
-  }
+  if (address.starts_with('/')) return "nbd" + unix_endpoint(address);
   const size_t colon = address.rfind(':');
   if (address.find(':') == colon) return "nbd://" + address;
   return fmt::format("nbd://[{}]{}", address.substr(0, colon), address.substr(colon));

@@ -103,7 +103,7 @@ class FileTarget : public BackupTarget {
   // Locks are only advice, so another program can still open the target and write to it.
   void watch_for_writers() {
     writers_ = Descriptor(inotify_init1(IN_CLOEXEC | IN_NONBLOCK));
-    inotify_add_watch(writers_.get(), fmt::format("/proc/self/fd/{}", file()).c_str(), IN_CLOSE_WRITE);
+    inotify_add_watch(writers_.get(), file_.value().layers().front().descriptor_path().c_str(), IN_CLOSE_WRITE);
   }
 
   void require_undisturbed() const {

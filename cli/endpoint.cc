@@ -51,8 +51,6 @@ bool is_number(std::string_view text, unsigned least, unsigned most) {
   return problem == std::errc() && end == text.end() && value >= least && value <= most;
 }
 
-std::string unix_endpoint(std::string_view path) { return "+unix:///?socket=" + percent_encoded(path); }
-
 std::string socket_path(const std::string& given) {
   if (given.empty()) throw Error(EINVAL, "--socket is empty; give a path");
   return fs::absolute(given).lexically_normal();
@@ -166,6 +164,8 @@ std::string use_passed_sockets(int count, const ServeOptions& options, bool may_
 }
 
 }  // namespace
+
+std::string unix_endpoint(std::string_view path) { return "+unix:///?socket=" + percent_encoded(path); }
 
 std::string choose_endpoint(const ServeOptions& options, bool may_be_public, std::vector<std::string>& words) {
   if (const int count = count_passed_sockets()) return use_passed_sockets(count, options, may_be_public);

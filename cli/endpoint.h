@@ -2,11 +2,15 @@
 #pragma once
 
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "cli/commands.h"
 
 namespace logdisk {
+
+// The URI of a Unix socket, after its "nbd" or "nbds".
+std::string unix_endpoint(std::string_view path);
 
 // Adds nbdkit's options to `words`, and returns the server's URI after its "nbd" or "nbds". Throws EPERM for an address
 // beyond loopback, unless `may_be_public`.
