@@ -8,16 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from helpers.harness import LOGDISK, MIB, ROOT, WAIT_SECONDS, Argument, connect, run, wait_until
+from helpers.harness import LOGDISK, MIB, PASS_SOCKET, ROOT, WAIT_SECONDS, Argument, connect, run, wait_until
 
 PACKAGING = ROOT / "packaging"
-# Moves standard input to the first descriptor of socket activation.
-PASS_SOCKET = 'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null'
 
 
 @contextmanager
 def activated(listener: socket.socket, *args: Argument) -> Iterator["subprocess.Popen[str]"]:
-    with subprocess.Popen(["sh", "-c", PASS_SOCKET, "sh", LOGDISK, "serve", *map(str, args)], stdin=listener.fileno(),
+    with subprocess.Popen([*PASS_SOCKET, LOGDISK, "serve", *map(str, args)], stdin=listener.fileno(),
                           stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as server:
         try:
             yield server

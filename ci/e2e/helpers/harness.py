@@ -9,6 +9,7 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from socket import socket as Socket
 from typing import Any
 from urllib.parse import quote
 
@@ -26,6 +27,9 @@ KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 # These bound a hang. They are not assertions of speed.
 COMMAND_SECONDS = 300
 WAIT_SECONDS = 60
+
+# Moves standard input to the first descriptor of socket activation.
+PASS_SOCKET = ("sh", "-c", 'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null', "sh")
 
 Argument = str | int | Path
 
@@ -73,13 +77,15 @@ class Server:
     nbdkit   run plain `nbdkit PLUGIN IMAGE` instead of `logdisk serve IMAGE`
     filters  nbdkit filters, outermost first
     listen   HOST:PORT, instead of a Unix socket beside the image
+    held     a listening socket to pass as systemd does, so that clients wait there during a restart
     prefix   a command that execs the server, such as `nsenter ...` or `prlimit ...`
     command  another logdisk executable than the built one
     """
 
     def __init__(self, image: Path, *args: Argument, nbdkit: bool = False, filters: Sequence[str] = (),
                  listen: str | None = None, socket: Path | None = None, prefix: Sequence[Argument] = (),
-                 command: Path = LOGDISK, env: dict[str, str] | None = None, cwd: Path | None = None) -> None:
+                 command: Path = LOGDISK, env: dict[str, str] | None = None, cwd: Path | None = None,
+                 held: Socket | None = None) -> None:
         self.image = image
         self.socket = socket or Path(f"{image}.sock")
         self.uri = ""
@@ -87,7 +93,8 @@ class Server:
         self._nbdkit = nbdkit
         self._filters = [f"--filter={name}" for name in filters]
         self._listen = listen
-        self._prefix = prefix
+        self._prefix = (*PASS_SOCKET, *prefix) if held else prefix
+        self._stdin = held.fileno() if held else subprocess.DEVNULL
         self._command = command
         self._env = {**os.environ, **(env or {})}
         self._cwd = cwd
@@ -145,7 +152,7 @@ class Server:
     def _spawn(self, command: Sequence[Argument], stdout: int) -> "subprocess.Popen[bytes]":
         with self._log.open("ab") as log:
             self._process = subprocess.Popen([str(arg) for arg in (*self._prefix, *command)], env=self._env,
-                                             cwd=self._cwd, stdin=subprocess.DEVNULL, stdout=stdout, stderr=log)
+                                             cwd=self._cwd, stdin=self._stdin, stdout=stdout, stderr=log)
         return self._process
 
     def _start_serve(self) -> str:
