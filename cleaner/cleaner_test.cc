@@ -72,7 +72,7 @@ TEST(Cleaner, IdleTimeReturnsSpaceAndThenWritesNothing) {
   EXPECT_FALSE(rig.image().maintain(Mood::kIdle));
   rig.open();
   rig.settle();
-  EXPECT_EQ(rig.store.bytes_written, written);
+  EXPECT_EQ(rig.store.bytes_written, written + 3 * kBlockBytes) << "an opening writes the three roots, and no more";
   EXPECT_EQ(rig.read(blocks_of(rig) - 1), 1U);
 }
 

@@ -32,7 +32,8 @@ namespace {
 
 class LocalSession : public Session {
  public:
-  LocalSession(const std::string& image, Access access) : disk_(LockedImage(image, {access}), {}), service_(disk_) {}
+  LocalSession(const std::string& image, Access access)
+      : disk_(LockedImage(image, {access}), {.has_clients = false}), service_(disk_) {}
 
   Reply call(const Json& request, const Progress& progress) override {
     Reply reply = service_.call(request, progress);

@@ -24,8 +24,8 @@ namespace logdisk {
 struct DiskParts {
   DiskParts(LockedImage opened, const Settings& settings)
       : locked(std::move(opened)),
-        image(locked.store(), clock, begin_recovery(locked.store(), locked.name()), settings,
-              static_cast<uint32_t>(random_number())) {}
+        image(locked.store(), locked.annex(), clock, begin_recovery(locked.store(), locked.name()), settings,
+              random_number()) {}
 
   LockedImage locked;
   Clock clock;

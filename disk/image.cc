@@ -21,6 +21,8 @@
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/store/annex.h"
+#include "engine/store/host_annex.h"
 #include "engine/store/location.h"
 #include "engine/store/store.h"
 #include "recovery/create.h"
@@ -60,16 +62,16 @@ bool is_image_head(std::span<const std::byte> head) {
 }
 
 LockedImage::LockedImage(const std::string& name, const OpenOptions& options)
-    : LockedImage(open_store(name, options), name) {}
+    : store_(open_store(name, options)), name_(name), annex_(make_host_annex(*store_, name)) {}
 
-LockedImage::LockedImage(std::unique_ptr<Store> store, std::string name)
-    : store_(std::move(store)), name_(std::move(name)) {}
+LockedImage::LockedImage(std::unique_ptr<Store> store, std::string name, std::shared_ptr<Annex> annex)
+    : store_(std::move(store)), name_(std::move(name)), annex_(annex ? std::move(annex) : std::make_shared<Annex>()) {}
 
 LockedImage::LockedImage(LockedImage&& other) noexcept = default;
 LockedImage::~LockedImage() = default;
 
 Findings LockedImage::check(const Progress& progress) {
-  Disk disk(LockedImage(std::make_unique<PatientStore>(*store_), name_), {});
+  Disk disk(LockedImage(std::make_unique<PatientStore>(*store_), name_, annex_), {.has_clients = false});
   Findings findings = disk.check(progress);
   // Stopping saves the known damage. That must wait if a repair is to come, which relies on finding the store as it is.
   if (findings.header_problems.empty() && findings.table_problems.empty()) disk.stop();

@@ -20,6 +20,7 @@
 
 namespace logdisk {
 
+class Annex;
 class Store;
 
 // Returns the new image's sizes. Throws EEXIST (unless `force`) or EBUSY rather than destroy something.
@@ -37,7 +38,8 @@ class LockedImage {
  public:
   // Throws EBUSY if the image is in use, and ENOENT if it is missing.
   LockedImage(const std::string& name, const OpenOptions& options);
-  LockedImage(std::unique_ptr<Store> store, std::string name);
+  // Without `annex`, nothing is kept outside the store.
+  LockedImage(std::unique_ptr<Store> store, std::string name, std::shared_ptr<Annex> annex = nullptr);
   LockedImage(LockedImage&& other) noexcept;
   ~LockedImage();
 
@@ -56,9 +58,11 @@ class LockedImage {
 
   [[nodiscard]] const std::string& name() const { return name_; }
   Store& store() { return *store_; }
+  Annex& annex() { return *annex_; }
 
   std::unique_ptr<Store> store_;
   std::string name_;
+  std::shared_ptr<Annex> annex_;
 };
 
 // Repeats `attempt` for two seconds while it throws EBUSY. A killed server's lock outlasts it by a moment, and

@@ -39,23 +39,22 @@ constexpr uint64_t kPatientSteps = 8;
 // Packing the tables reads all their inner pages, so it waits until it can free one table segment in this many.
 constexpr uint64_t kTableSegmentsPerSurplus = 64;
 
-Engine& rolled_forward(Engine& engine, const Header& header, uint32_t nonce) {
-  roll_forward(engine, header, nonce);
-  return engine;
-}
-
 }  // namespace
 
-OpenImage::OpenImage(Store& store, Clock& clock, const Header& header, const Settings& settings, uint32_t nonce) try
+OpenImage::OpenImage(Store& store, Annex& annex, Clock& clock, const Header& header, const Settings& settings,
+                     uint64_t seed) try
     : engine(store, clock, *this, header.geometry, header.root(),
              {settings.cache_bytes, settings.cleaner->survivors_keep_age}),
-      checkpointer(rolled_forward(engine, header, nonce), header),
+      recovered_whole(roll_forward(engine, header, annex, static_cast<uint32_t>(seed))),
+      checkpointer(engine, header),
+      lineage(engine, checkpointer, annex, header, recovered_whole, seed),
       cleaner(engine, *settings.cleaner, settings.fill_holes),
       defragmenter(engine, cleaner),
       pruner(engine),
-      snapshots(engine),
+      snapshots(engine, lineage),
       history(engine, snapshots, settings),
-      records_damage_(!settings.read_only) {
+      read_only_(settings.read_only),
+      has_clients_(settings.has_clients && !settings.read_only) {
 } catch (const Error& error) {
   // Recovery writes nothing, so any error other than damage (EUCLEAN) is a failed read.
   if (error.code() == EUCLEAN) throw;
@@ -65,6 +64,7 @@ OpenImage::OpenImage(Store& store, Clock& clock, const Header& header, const Set
 
 void OpenImage::activate() {
   allow_writing();
+  lineage.save();
   Lock lock(engine.mutex());
   engine.rollback().finish(lock, ignore_progress);
   engine.bells().cleaner.nudge();
@@ -93,13 +93,31 @@ void OpenImage::prepare_store() {
     if (!active_ && !engine.allocate_parts_in_use()) throw no_space(Shortage::kSegments);
   }
   checkpointer.mend();
+  lineage.open(has_clients_);
+}
+
+// Only a client or a command may raise the format version.
+bool OpenImage::may_write_unasked() const {
+  return active_ || (!read_only_ && engine.writable() && checkpointer.format_version() == kFormatVersion);
+}
+
+void OpenImage::save_lineage() {
+  if (!may_write_unasked() || lineage.is_saved()) return;
+  allow_writing();
+  lineage.save();
+}
+
+void OpenImage::store_inheritance() {
+  if (!recovered_whole || lineage.now().staging == 0) return;
+  try {
+    if (may_write_unasked()) allow_writing();
+  } catch (const Error& error) {
+    log(LogLevel::kWarning, fmt::format("the last server's writes cannot be stored yet: {}", error.what()));
+  }
 }
 
 void OpenImage::save_damage() {
-  // Only a client or a command may raise the format version.
-  const bool may_write =
-      active_ || (records_damage_ && engine.writable() && checkpointer.format_version() == kFormatVersion);
-  if (!may_write || !checkpointer.has_unsaved_damage()) return;
+  if (!may_write_unasked() || !checkpointer.has_unsaved_damage()) return;
   try {
     prepare_store();
     checkpointer.run_if([] { return true; });

@@ -10,6 +10,7 @@
 #include "cleaner/defragmenter.h"
 #include "cleaner/pruner.h"
 #include "disk/history.h"
+#include "disk/lineage_keeper.h"
 #include "disk/settings.h"
 #include "disk/snapshots.h"
 #include "engine/base/clock.h"
@@ -20,6 +21,7 @@
 #include "engine/base/thread_annotations.h"
 #include "engine/demand.h"
 #include "engine/engine.h"
+#include "engine/store/annex.h"
 #include "engine/store/store.h"
 #include "recovery/checkpointer.h"
 #include "recovery/header.h"
@@ -29,14 +31,19 @@ namespace logdisk {
 // Any thread may call any method.
 class OpenImage : public Background {
  public:
-  // Recovers the disk, and writes nothing. `nonce` must be random.
-  OpenImage(Store& store, Clock& clock, const Header& header, const Settings& settings, uint32_t nonce);
+  // Recovers the disk, and writes nothing. `seed` must be random.
+  OpenImage(Store& store, Annex& annex, Clock& clock, const Header& header, const Settings& settings, uint64_t seed);
 
   // Must come before the first change. It mends the header, and raises the image to the present format version.
   void allow_writing() EXCLUDES(engine_lock);
   // Calls allow_writing(), then finishes any interrupted rollback. Must come before a client's first change.
   void activate() EXCLUDES(engine_lock);
   [[nodiscard]] bool active() const { return active_; }
+  // Makes the lineage durable, unless the image may not change unasked: it is read-only, or of an earlier format.
+  void save_lineage() EXCLUDES(engine_lock);
+  // Stores and frees what a killed server left in memory, unless the image may not change unasked. A failure is only
+  // logged.
+  void store_inheritance() EXCLUDES(engine_lock);
 
   // Writes a checkpoint if the known damage has changed, even while the image is not active. A failure is only logged.
   void save_damage() EXCLUDES(engine_lock);
@@ -55,7 +62,9 @@ class OpenImage : public Background {
   void make_room(Lock& lock, const Demand& demand) override REQUIRES(engine_lock);
 
   Engine engine;
+  const bool recovered_whole;  // Whether recovery found every change that the last server acknowledged.
   Checkpointer checkpointer;
+  LineageKeeper lineage;
   Cleaner cleaner;
   Defragmenter defragmenter;
   Pruner pruner;
@@ -63,6 +72,7 @@ class OpenImage : public Background {
   History history;
 
  private:
+  [[nodiscard]] bool may_write_unasked() const;
   void prepare_store() EXCLUDES(engine_lock);
   bool free_segments(Lock& lock, const Demand& demand) REQUIRES(engine_lock);
   [[nodiscard]] bool may_drop_history(const Demand& demand, Shortage shortage) const REQUIRES(engine_lock);
@@ -71,7 +81,8 @@ class OpenImage : public Background {
   bool shrink_tables(Lock& lock, bool desperate) REQUIRES(engine_lock);
   [[nodiscard]] Error no_space(Shortage shortage) const REQUIRES(engine_lock);
 
-  const bool records_damage_;
+  const bool read_only_;
+  const bool has_clients_;
   std::atomic<bool> active_ = false;
 };
 

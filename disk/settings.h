@@ -22,6 +22,8 @@ struct Settings {
   Duration history_interval = std::chrono::seconds(10);
   // Whether clients may not write. The image then changes only if a command asks for it.
   bool read_only = false;
+  // False for a command, which reports no change before it is durable.
+  bool has_clients = true;
 
   // Takes a plugin parameter. Returns false for an unknown key, and throws EINVAL for a bad value.
   bool set(std::string_view key, std::string_view value);

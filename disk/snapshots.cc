@@ -138,6 +138,7 @@ void Snapshots::rollback(Lock& lock, const std::string& name, bool keep_present,
     const Rollback::Weight weight = admit_rollback(lock, *target);
     if (keep_present && points_.disk_changed_since_last()) points_.add({});
     rollback_.begin(*target, weight);
+    lineage_.note_rollback();
     ++writers_seen_;
   }
   engine_.flush_now(lock);

@@ -11,6 +11,7 @@
 #include <string>
 #include <string_view>
 
+#include "disk/lineage_keeper.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/progress.h"
 #include "engine/base/thread_annotations.h"
@@ -30,7 +31,8 @@ std::string export_name(const Point& point);
 
 class Snapshots {
  public:
-  explicit Snapshots(Engine& engine) : engine_(engine), points_(engine.points()), rollback_(engine.rollback()) {}
+  Snapshots(Engine& engine, LineageKeeper& lineage)
+      : engine_(engine), lineage_(lineage), points_(engine.points()), rollback_(engine.rollback()) {}
 
   // `name` is a snapshot's name, or `@` and a time, which means the last point up to then. Throws ENOENT or EINVAL.
   [[nodiscard]] const Point& find(std::string_view name) const REQUIRES(engine_lock);
@@ -74,6 +76,7 @@ class Snapshots {
   Rollback::Weight admit_rollback(Lock& lock, Epoch target) REQUIRES(engine_lock);
 
   Engine& engine_;
+  LineageKeeper& lineage_;
   Points& points_;
   Rollback& rollback_;
   // The points for which a rollback is being prepared.

@@ -58,11 +58,13 @@ void Workers::stop() {
   if (full) return;
   if (image_.active()) image_.checkpointer.run_if_changed();
   image_.save_damage();
+  image_.lineage.close();
 }
 
 void Workers::write_log() { engine_.write_behind(stopping_); }
 
 void Workers::write_checkpoints() {
+  image_.store_inheritance();
   for (; !stopping_; engine_.bells().checkpoint.sleep()) {
     image_.checkpointer.run_if([this]() REQUIRES(engine_lock) { return image_.active() && engine_.checkpoint_due(); });
     image_.save_damage();

@@ -100,7 +100,7 @@ void Core::commit_loaded(std::span<Entry> entries, std::span<const std::byte* co
     past_in_doubt = true;
     for (const Entry& entry : entries) tables.apply(entry);
     past_in_doubt = false;
-    log.close_filled();
+    log.finish_request();
   });
   tables.evict();
 

@@ -1,5 +1,7 @@
 #include "engine/engine.h"
 
+#include <algorithm>
+#include <cerrno>
 #include <cstdint>
 #include <exception>
 #include <memory>
@@ -8,6 +10,7 @@
 
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
+#include "engine/base/error.h"
 #include "engine/base/types.h"
 #include "engine/core.h"
 #include "engine/demand.h"
@@ -31,6 +34,7 @@ Engine::~Engine() = default;
 
 void Engine::flush() {
   Lock lock(core_->mutex);
+  if (has_inheritance()) throw Error(EIO, "the last server's writes cannot be stored; see `logdisk status`");
   core_->log.flush(lock, Asker::kClient);
 }
 
@@ -43,10 +47,16 @@ void Engine::hold_up_writer(Duration time) {
 EngineMutex& Engine::mutex() { return core_->mutex; }
 bool Engine::admit(Lock& lock, const Demand& demand) { return core_->admit(lock, demand); }
 Shortage Engine::shortage(const Demand& demand) { return core_->shortage(demand); }
-bool Engine::allocate_parts_in_use() { return core_->tables.segments.provision_in_use(core_->store); }
 void Engine::flush_now(Lock& lock) { core_->log.flush(lock); }
 void Engine::throw_if_failed() const { core_->log.throw_if_failed(); }
 void Engine::stop_writes(const std::exception& cause) { core_->log.fail(cause); }
+
+bool Engine::allocate_parts_in_use() {
+  Store& store = core_->store;
+  const auto allocate = [&](const Transfer& part) { return store.allocate(part.offset, part.bytes); };
+  return core_->tables.segments.provision_in_use(store) &&
+         std::ranges::all_of(core_->log.inheritance.transfers(), allocate);
+}
 
 Geometry Engine::geometry() const { return core_->geometry; }
 
@@ -92,7 +102,11 @@ Damage Engine::damage() const {
   return {list.count, list.more != 0, list.tables != 0};
 }
 
-uint32_t Engine::repairs() const { return core_->tables.totals.repairs; }
+uint16_t Engine::repairs() const { return core_->tables.totals.repairs; }
+uint16_t Engine::rollbacks() const { return core_->tables.totals.rollbacks; }
+LogPosition Engine::log_end() const { return core_->log.position(); }
+bool Engine::staging_is_shared() const { return core_->log.staging.is_shared(); }
+bool Engine::has_inheritance() const { return !core_->log.inheritance.blocks.empty(); }
 
 std::vector<SegmentGroup> Engine::segment_groups(uint64_t group_segments) const {
   const Geometry& sizes = core_->geometry;

@@ -97,7 +97,7 @@ class Engine {
   bool admit(Lock& lock, const Demand& demand) REQUIRES(engine_lock);
   // Says what keeps the demand from being met now. If only host space is missing, it tries to allocate that first.
   Shortage shortage(const Demand& demand) REQUIRES(engine_lock);
-  // Gets host space for the header and the open and table segments. Returns false if the host is full.
+  // Gets host space for the header, the open and table segments and the inheritance. Returns false if the host is full.
   [[nodiscard]] bool allocate_parts_in_use() REQUIRES(engine_lock);
   // Makes every change so far durable, without waiting for clients to join the flush.
   void flush_now(Lock& lock) REQUIRES(engine_lock);
@@ -111,7 +111,13 @@ class Engine {
   [[nodiscard]] Space space() const REQUIRES(engine_lock);
   [[nodiscard]] Traffic traffic() const REQUIRES(engine_lock);
   [[nodiscard]] Damage damage() const REQUIRES(engine_lock);
-  [[nodiscard]] uint32_t repairs() const REQUIRES(engine_lock);
+  [[nodiscard]] uint16_t repairs() const REQUIRES(engine_lock);
+  [[nodiscard]] uint16_t rollbacks() const REQUIRES(engine_lock);
+  [[nodiscard]] LogPosition log_end() const REQUIRES(engine_lock);
+  // Whether acknowledged changes would outlive this process.
+  [[nodiscard]] bool staging_is_shared() const REQUIRES(engine_lock);
+  // Whether the disk has changes of a killed server that the store lacks.
+  [[nodiscard]] bool has_inheritance() const REQUIRES(engine_lock);
   // The segments after the header, in groups of `group_segments`.
   [[nodiscard]] std::vector<SegmentGroup> segment_groups(uint64_t group_segments) const REQUIRES(engine_lock);
   [[nodiscard]] uint64_t cached_bytes() const REQUIRES(engine_lock);

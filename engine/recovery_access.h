@@ -12,8 +12,10 @@
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/log/inheritance.h"
 #include "engine/log/log_writer.h"
 #include "engine/log/record.h"
+#include "engine/log/staging.h"
 #include "engine/store/store.h"
 #include "engine/survey.h"
 #include "engine/tables/room.h"
@@ -47,6 +49,8 @@ class RecoveryAccess {
   void resume_log(const LogPosition& end, const LogLength& replayed, Run run) REQUIRES(engine_lock) {
     core_.log.resume(end, replayed, run);
   }
+  [[nodiscard]] Staging& staging() const REQUIRES(engine_lock) { return core_.log.staging; }
+  [[nodiscard]] Inheritance& inheritance() const REQUIRES(engine_lock) { return core_.log.inheritance; }
   void seal_log() REQUIRES(engine_lock) { core_.log.seal(); }
 
   // ---- The store. While clients may be attached, write only in change_store() and sync only by flush_store().

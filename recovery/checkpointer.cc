@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <optional>
 #include <set>
 #include <string>
@@ -38,18 +39,36 @@ void Checkpointer::mend() {
   const MutexLock turn(mutex_);
   if (mended_) return;
   Lock lock(engine_.mutex());
-  bool wrote = false;
+  const std::vector<Transfer> inherited = engine_.inheritance().transfers();
+  bool wrote = !inherited.empty();
   engine_.change_store(lock, [&, end = engine_.log().position()](Store& store) REQUIRES(mutex_) {
-    wrote = mend_header(store, header_);
+    if (!inherited.empty()) store.write(inherited, WriteMode::kPlain);
+    wrote |= mend_header(store, header_);
     wrote |= erase_torn_record(store, end);
   });
   if (wrote) engine_.flush_store(lock);
+  engine_.inheritance() = {};
   raise_format_version(header_, [&](Pba place, Block& superblock) REQUIRES(engine_lock) {
     engine_.change_store(lock, [&](Store& store) { store.write_block(place, superblock); });
     engine_.flush_store(lock);
   });
   format_version_ = header_.format_version();
   mended_ = true;
+}
+
+void Checkpointer::stage_in(std::unique_ptr<SharedMemory> memory) {
+  const MutexLock turn(mutex_);
+  const Lock lock(engine_.mutex());
+  engine_.staging().share(std::move(memory), engine_.log().appended(), header_.root().number);
+}
+
+void Checkpointer::save_lineage(const Lineage& lineage) {
+  const MutexLock turn(mutex_);
+  Lock lock(engine_.mutex());
+  Header next = header_;
+  ++next.root_block.as<Root>().number;
+  next.root_block.as<Root>().lineage = lineage;
+  engine_.or_fail([&]() REQUIRES(mutex_, engine_lock) { write_roots(lock, next); });
 }
 
 bool Checkpointer::run_if(const std::function<bool()>& wanted) {
@@ -179,23 +198,28 @@ void Checkpointer::write(Lock& lock, const Geometry& geometry) {
   engine_.change_store(lock, [&](Store& store) { frozen.write(store, engine_.image_id()); });
   engine_.flush_store(lock);
   root.tree = frozen.root();
-  seal(next.root_block, kRootMagic, engine_.image_id());
-  for (const Pba place : kRootPlaces) {
-    engine_.interleave(lock);
-    engine_.change_store(lock, [&](Store& store) {
-      store.write_block(place, next.root_block);
-      if (place == kRootPlaces.back()) store.write_block(geometry.spare_root(), next.root_block);
-    });
-    engine_.flush_store(lock);
-  }
+  write_roots(lock, next);
 
-  header_ = next;
   tables.pages.commit(frozen);
   tables.free_pairs.on_checkpoint();
   tables.segments.on_checkpoint(root.log.sequence);
   for (const SegmentId id : std::exchange(leaving_, {})) tables.segments.close(id);
   tables.segments.on_durable(engine_.log().durable());
   engine_.finish_checkpoint((frozen.size() + kRootPlaces.size() + 1) * kBlockBytes);
+}
+
+void Checkpointer::write_roots(Lock& lock, Header& next) {
+  seal(next.root_block, kRootMagic, engine_.image_id());
+  for (const Pba place : kRootPlaces) {
+    engine_.interleave(lock);
+    engine_.change_store(lock, [&](Store& store) {
+      store.write_block(place, next.root_block);
+      if (place == kRootPlaces.back()) store.write_block(next.geometry.spare_root(), next.root_block);
+    });
+    engine_.flush_store(lock);
+  }
+  header_ = next;
+  engine_.staging().note_checkpoint(header_.root().number);
 }
 
 Root Checkpointer::describe(const Geometry& geometry) const {
@@ -210,7 +234,8 @@ Root Checkpointer::describe(const Geometry& geometry) const {
           .versions = tables.versions.head(),
           .totals = tables.totals,
           .deaths = tables.deaths.head(),
-          .damage = tables.damage.list()};
+          .damage = tables.damage.list(),
+          .lineage = header_.root().lineage};
 }
 
 }  // namespace logdisk

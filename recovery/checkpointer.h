@@ -11,6 +11,7 @@
 #include <atomic>
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <set>
 #include <string>
 #include <vector>
@@ -25,6 +26,7 @@
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/recovery_access.h"
+#include "engine/store/annex.h"
 #include "recovery/header.h"
 
 namespace logdisk {
@@ -33,9 +35,13 @@ class Checkpointer {
  public:
   Checkpointer(Engine& engine, const Header& header);
 
-  // Makes all copies of the header agree, raises the format version, and erases a torn record.
+  // Makes all copies of the header agree, stores the inheritance, erases a torn record, and raises the format version.
   // It must come before any other write after opening.
   void mend() EXCLUDES(engine_lock);
+  // Stages in `memory` from now on. Call it after mend(), and before the first change.
+  void stage_in(std::unique_ptr<SharedMemory> memory) EXCLUDES(engine_lock);
+  // Writes the last checkpoint's root again, with another lineage. This needs no free space.
+  void save_lineage(const Lineage& lineage) EXCLUDES(engine_lock);
 
   // Waits for any running checkpoint, then writes one if `wanted` says so. `wanted` runs under the engine's lock.
   bool run_if(const std::function<bool()>& wanted) EXCLUDES(engine_lock);
@@ -56,6 +62,7 @@ class Checkpointer {
   void run(Lock& lock, const Geometry& geometry) REQUIRES(mutex_, engine_lock);
   void save_tables() REQUIRES(mutex_, engine_lock);
   void write(Lock& lock, const Geometry& geometry) REQUIRES(mutex_, engine_lock);
+  void write_roots(Lock& lock, Header& next) REQUIRES(mutex_, engine_lock);
   void vacate(Lock& lock, const std::set<SegmentId>& segments) REQUIRES(mutex_, engine_lock);
   [[nodiscard]] Root describe(const Geometry& geometry) const REQUIRES(mutex_, engine_lock);
 

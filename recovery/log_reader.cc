@@ -46,17 +46,9 @@ class TailReader {
       const Block& block = summary_block(tail_.end.place, dense);
       if (!is_summary(block, kRecordMagic, tail_.end.place, header_)) return;
       const auto& summary = block.as<Summary>();
-      const LogPosition& found = summary.position;
-      if (found.sequence != tail_.end.sequence || found.link() != tail_.end.link() || found.next != tail_.end.next)
-        return;
-
+      if (!continues(tail_.end, summary)) return;
       note(summary);
-      tail_.records.push_back({found, {summary.used_entries().begin(), summary.used_entries().end()}, tail_.length});
-      if (summary.seal.version == kFirstFormatVersion) {
-        for (Entry& entry : tail_.records.back().entries) entry.flags |= kUnindexed;
-      }
-      tail_.length.add(summary);
-      tail_.end = position_after(summary, geometry_);
+      tail_.add(summary, geometry_);
       dense = summary.inline_blocks < kSeekBlocks;
     }
   }
@@ -157,6 +149,21 @@ class TailReader {
 };
 
 }  // namespace
+
+void Tail::add(const Summary& summary, const Geometry& geometry) {
+  records.push_back({summary.position, {summary.used_entries().begin(), summary.used_entries().end()}, length});
+  if (summary.seal.version == kFirstFormatVersion) {
+    for (Entry& entry : records.back().entries) entry.flags |= kUnindexed;
+  }
+  length.add(summary);
+  last_run = std::max(last_run, summary.run.number);
+  end = position_after(summary, geometry);
+}
+
+bool continues(const LogPosition& end, const Summary& summary) {
+  const LogPosition& found = summary.position;
+  return found.sequence == end.sequence && found.link() == end.link() && found.next == end.next;
+}
 
 Tail read_tail(Store& store, const Header& header) { return TailReader(store, header).run(); }
 

@@ -8,6 +8,7 @@
 #include "engine/base/block.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
+#include "engine/format/geometry.h"
 #include "engine/log/record.h"
 #include "engine/store/store.h"
 #include "recovery/header.h"
@@ -30,7 +31,13 @@ struct Tail {
   // If set, the place of an unreadable block in a record that may be torn. Nobody can tell whether that record counts.
   Pba unverified;
   Pba unreadable_end;  // Where the next summary would be, if that cannot be read. The log may go on there.
+
+  // Appends the record at `end`.
+  void add(const Summary& summary, const Geometry& geometry);
 };
+
+// Whether `summary`, which lies at the place of `end`, is that of the record which the log expects there.
+bool continues(const LogPosition& end, const Summary& summary);
 
 // Reads summaries, and the data of only those records that may not have been durable. Writes nothing.
 Tail read_tail(Store& store, const Header& header);

@@ -19,6 +19,7 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/store/annex.h"
 #include "engine/tables/page_tree.h"
 #include "engine/tables/page_walk.h"
 #include "engine/tables/tables.h"
@@ -69,7 +70,7 @@ class Migration : public testing::Test {
 
   void open() {
     image.reset();
-    image = std::make_unique<OpenImage>(*store, clock, begin_recovery(*store, "image"), Settings(), ++openings);
+    image = std::make_unique<OpenImage>(*store, annex, clock, begin_recovery(*store, "image"), Settings(), ++openings);
   }
 
   Exports exports() {
@@ -97,6 +98,7 @@ class Migration : public testing::Test {
 
   SimClock clock;
   std::unique_ptr<SimStore> store;
+  Annex annex;
   std::unique_ptr<OpenImage> image;
   uint32_t openings = 0;
   Exports original;

@@ -62,7 +62,7 @@ TEST(Recovery, AForeignImageANewerFormatAndALostHeaderAreToldApart) {
     for (const Pba place : places) rig.store.damage(place, change);
     const uint64_t written = rig.store.bytes_written;
     const int code = error_of([&] { rig.open(); });
-    EXPECT_EQ(rig.store.bytes_written, written);
+    EXPECT_EQ(rig.store.bytes_written == written, code != 0);
     return code;
   };
   const auto with_features = [](uint64_t compatible, uint64_t incompatible) {

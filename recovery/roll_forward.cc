@@ -5,17 +5,22 @@
 #include <cstddef>
 #include <cstdint>
 #include <functional>
+#include <memory>
+#include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
+#include "engine/log/inheritance.h"
 #include "engine/recovery_access.h"
 #include "engine/store/store.h"
 #include "engine/tables/tables.h"
 #include "recovery/header.h"
+#include "recovery/staged_tail.h"
 
 namespace logdisk {
 namespace {
@@ -67,6 +72,16 @@ std::vector<SegmentId> open_segments(const RecoveryAccess& engine, const LogPosi
   return open;
 }
 
+// Returns nothing if an acknowledged change may be lost.
+std::optional<Inheritance> inherit(Tail& tail, const Header& header, Annex& annex) {
+  const Lineage& lineage = header.root().lineage;
+  if (lineage.staging == 0) return Inheritance();
+  // A repair starts the log anew, and keeps the rest of the root.
+  if (lineage.store != annex.store_id() || lineage.repairs != header.root().totals.repairs) return std::nullopt;
+  const std::unique_ptr<SharedMemory> memory = annex.open_memory(lineage.staging, lineage.user);
+  return memory ? continue_tail(tail, *memory, header) : std::nullopt;
+}
+
 }  // namespace
 
 Header begin_recovery(Store& store, const std::string& name) {
@@ -74,9 +89,9 @@ Header begin_recovery(Store& store, const std::string& name) {
   return read_header(store, name);
 }
 
-void roll_forward(Engine& owner, const Header& header, uint32_t nonce) {
+bool roll_forward(Engine& owner, const Header& header, Annex& annex, uint32_t nonce) {
   RecoveryAccess engine(owner);
-  const Tail tail = read_tail(engine.store(), header);
+  Tail tail = read_tail(engine.store(), header);
   if (tail.unreadable_end) {
     throw unreadable(fmt::format("the log cannot be read at byte {}", byte_offset(tail.unreadable_end)));
   }
@@ -88,11 +103,14 @@ void roll_forward(Engine& owner, const Header& header, uint32_t nonce) {
     throw unreadable(
         fmt::format("the last writes cannot be verified, since byte {} cannot be read", byte_offset(tail.unverified)));
   }
+  std::optional<Inheritance> inheritance = inherit(tail, header, annex);
   Lock lock(engine.mutex());
+  if (inheritance) engine.inheritance() = std::move(*inheritance);
   replay(engine, lock, tail);
   protect_tail(engine, tail);
   engine.resume_log(tail.end, tail.length, {tail.last_run + 1, nonce});
   engine.tables().segments.settle(open_segments(engine, tail.end), header.root().log.sequence);
+  return inheritance.has_value();
 }
 
 void for_each_committed(const Tail& tail, const std::function<void(const Entry&)>& apply) {

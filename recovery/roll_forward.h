@@ -9,6 +9,7 @@
 #include "engine/base/thread_annotations.h"
 #include "engine/engine.h"
 #include "engine/format/format.h"
+#include "engine/store/annex.h"
 #include "engine/store/store.h"
 #include "recovery/header.h"
 #include "recovery/log_reader.h"
@@ -18,8 +19,9 @@ namespace logdisk {
 // Syncs the store, then reads its header. Recovery must not build on data that only the host's cache holds.
 Header begin_recovery(Store& store, const std::string& name);
 
-// Writes nothing. Throws EUCLEAN if the durable log is damaged. `nonce` must be random.
-void roll_forward(Engine& owner, const Header& header, uint32_t nonce) EXCLUDES(engine_lock);
+// Replays the log on the store, and then what a killed server left in `annex`. Returns whether the disk is sure to have
+// every acknowledged change. Writes nothing. Throws EUCLEAN if the durable log is damaged. `nonce` must be random.
+bool roll_forward(Engine& owner, const Header& header, Annex& annex, uint32_t nonce) EXCLUDES(engine_lock);
 
 // Calls `apply` for each entry of each whole request in the tail.
 void for_each_committed(const Tail& tail, const std::function<void(const Entry&)>& apply);

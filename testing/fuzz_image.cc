@@ -23,6 +23,7 @@
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
+#include "engine/store/annex.h"
 #include "engine/tables/tables.h"
 #include "recovery/check.h"
 #include "recovery/create.h"
@@ -57,7 +58,8 @@ void parse_header(SampleStore& store) {
 
 void parse_log(SampleStore& store) {
   SimClock clock;
-  OpenImage(store, clock, read_header(store, ""), {}, 1);
+  Annex annex;
+  OpenImage(store, annex, clock, read_header(store, ""), {}, 1);
 }
 
 void parse_pages(SampleStore& store) {
@@ -111,7 +113,8 @@ void parse_summaries(SampleStore& store) {
 
 void open_and_use(SampleStore& store) {
   SimClock clock;
-  OpenImage image(store, clock, begin_recovery(store, ""), {.history = std::chrono::hours(1)}, 1);
+  Annex annex;
+  OpenImage image(store, annex, clock, begin_recovery(store, ""), {.history = std::chrono::hours(1)}, 1);
   Engine& engine = image.engine;
   const bool clean = check(engine, image.checkpointer, ignore_progress).clean();
   std::vector<std::byte> data(8 * kBlockBytes);

@@ -56,6 +56,9 @@ class Model {
   DiskState& propose() { return states_.emplace_back(now()); }
   void retract() { states_.pop_back(); }
   void mark_durable(uint64_t position);
+  void mark_acknowledged() { acknowledged_ = position(); }
+  // Rules out every state before the last acknowledged one.
+  void require_acknowledged() { mark_durable(acknowledged_); }
 
   // Whether a crash may leave `state`. If so, the model forgets every other state.
   bool accept_recovered(const DiskState& state);
@@ -71,6 +74,7 @@ class Model {
  private:
   std::deque<DiskState> states_;
   uint64_t first_ = 0;
+  uint64_t acknowledged_ = 0;
   std::map<Epoch, Sectors> by_epoch_;
 };
 

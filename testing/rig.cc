@@ -40,7 +40,8 @@ Block pattern(uint64_t block, uint32_t tag) {
 class Rig::HookedImage : public OpenImage {
  public:
   explicit HookedImage(Rig& rig)
-      : OpenImage(rig.store, rig.clock, begin_recovery(rig.store, "image"), rig.settings, ++rig.openings_), rig_(rig) {}
+      : OpenImage(rig.store, rig.annex, rig.clock, begin_recovery(rig.store, "image"), rig.settings, ++rig.openings_),
+        rig_(rig) {}
 
   void interleave() override {
     if (rig_.on_interleave) rig_.on_interleave();
@@ -61,8 +62,13 @@ Rig::Rig(const Geometry& geometry, const Settings& chosen) : store(geometry.stor
   open();
 }
 
+void Rig::close() {
+  kill();
+  annex.lose_memory();
+}
+
 void Rig::open() {
-  close();
+  if (is_open()) close();
   image_ = std::make_unique<HookedImage>(*this);
   image_->activate();
 }

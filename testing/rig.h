@@ -20,6 +20,7 @@
 #include "recovery/check.h"
 #include "testing/access.h"
 #include "testing/random.h"
+#include "testing/sim_annex.h"
 #include "testing/sim_store.h"
 
 namespace logdisk {
@@ -42,8 +43,9 @@ class Rig {
   // Formats the store and opens it.
   explicit Rig(const Geometry& geometry, const Settings& chosen = {});
 
-  // Drops the image as kill -9 would. open() recovers and activates it.
-  void close() { image_.reset(); }
+  // Drops the image as kill -9 would. close() loses its shared memory too. open() recovers and activates the image.
+  void kill() { image_.reset(); }
+  void close();
   void open();
   void reopen_after_power_cut(Random& random);
 
@@ -69,6 +71,7 @@ class Rig {
   CheckReport check() { return logdisk::check(engine(), image_->checkpointer, ignore_progress); }
 
   SimStore store;
+  SimAnnex annex;
   SimClock clock;
   Settings settings;
   // Hooks that stand in for other threads. They run at each Background::interleave(), and around each make_room().

@@ -5,6 +5,7 @@
 #include <exception>
 #include <span>
 #include <stdexcept>
+#include <utility>
 #include <vector>
 
 #include "disk/open_image.h"
@@ -52,9 +53,12 @@ class Simulation {
       verify_now();
       if (!random_.one_in(4)) continue;
       workload_.before_close();
-      rig_.close();
+      const Lineage last = rig_.image().lineage.now();
+      const bool shared = rig_.engine().staging_is_shared();
+      rig_.kill();
       workload_.choose_settings();
       rig_.open();
+      verify_lineage(last, shared);
       verify(true);
     }
   }
@@ -119,7 +123,7 @@ class Simulation {
     rig_.store.host_limit_bytes.reset();
     workload_.quietly([&] {
       rig_.checkpoint();
-      OpenImage reopened(rig_.store, rig_.clock, begin_recovery(rig_.store, "image"), {}, 1);
+      OpenImage reopened(rig_.store, rig_.annex, rig_.clock, begin_recovery(rig_.store, "image"), {}, 1);
       verify_exactly(reopened.engine);
       require_clean(check(reopened.engine, reopened.checkpointer, ignore_progress));
     });
@@ -141,30 +145,55 @@ class Simulation {
 
   // Crashes and reopens the image. Returns the number of crashes, including those during recovery.
   uint64_t recover(bool cut_power, bool thorough) {
+    const Lineage last = rig_.image().lineage.now();
+    bool only_killed = rig_.engine().staging_is_shared();
     for (uint64_t crashes = 1;; ++crashes, cut_power = false) {
-      ++tally_["crashes"];
-      workload_.before_close();
-      rig_.close();
-      cut_power || !random_.one_in(4) ? rig_.store.cut_power(random_) : rig_.store.restart();
+      only_killed &= crash(cut_power);
       workload_.choose_settings();
-      if (random_.one_in(6)) rig_.store.fail_after(random_.below(4), true);
+      if (random_.one_in(6)) rig_.store.fail_after(random_.below(12), true);
       try {
         rig_.open();
         rig_.store.restart();
+        verify_lineage(last, only_killed);
         verify(thorough);
         return crashes;
       } catch (const Error&) {
         if (!rig_.store.has_failed()) throw;
         ++tally_["crashes in recovery"];
+        only_killed &= !rig_.annex.most_ranges;
       }
     }
+  }
+
+  // The store and the shared memory may each be lost by itself. Returns whether both were kept.
+  bool crash(bool cut_power) {
+    ++tally_["crashes"];
+    workload_.before_close();
+    cut_power |= !random_.one_in(3);
+    const bool keep_memory = cut_power == random_.one_in(4);
+    keep_memory ? rig_.kill() : rig_.close();
+    cut_power ? rig_.store.cut_power(random_) : rig_.store.restart();
+    return keep_memory && !cut_power;
+  }
+
+  // A kill loses nothing. Whatever else happens, a lineage lasts only while nothing is lost.
+  void verify_lineage(const Lineage& last, bool only_killed) {
+    const Lineage now = rig_.image().lineage.now();
+    const Lineage told = std::exchange(workload_.told, now);
+    const bool lasted = now.token == told.token;
+    ++tally_[only_killed ? "kills" : lasted ? "lineages that outlasted a power cut of the store" : "lineages ended"];
+    if (only_killed || lasted) workload_.model().require_acknowledged();
+    if (only_killed && !lasted && last.token == told.token) throw std::logic_error("a kill ended the lineage");
+    if (!lasted) return;
+    if (rig_.engine().rollbacks() != told.rollbacks) throw std::logic_error("the lineage outlasted a rollback");
+    if (now.holder.attachment < told.holder.attachment) throw std::logic_error("a claim was lost");
   }
 
   void verify(bool thorough) {
     Model& model = workload_.model();
     verify_damage_list();
     if (!model.accept_recovered(read_state(rig_.engine()))) {
-      throw std::logic_error("the disk is no prefix of whole requests that includes the flushed ones");
+      throw std::logic_error("the disk is no prefix of whole requests that includes those that must survive");
     }
     verify_points(rig_.engine(), thorough);
     model.keep_only(rig_.tables().catalog.points());

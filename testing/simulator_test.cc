@@ -12,7 +12,11 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
   for (uint64_t seed = 1; seed <= 50; ++seed) simulate(seed, 200, tally);
   EXPECT_GE(tally["crashes"], 10'000U);
   EXPECT_GE(tally["damaged blocks still listed"], 1'000U);
+  EXPECT_GE(tally["kills"], 1'500U);
   for (const char* event : {"crashes in recovery",
+                            "crashes in claiming",
+                            "lineages that outlasted a power cut of the store",
+                            "lineages ended",
                             "crashes in checkpoints",
                             "crashes in cleaning",
                             "crashes in compaction",

@@ -10,6 +10,7 @@
 #include <cstdint>
 #include <exception>
 #include <functional>
+#include <optional>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -19,6 +20,7 @@
 #include "cleaner/cleaner.h"
 #include "cleaner/placement.h"
 #include "cleaner/policy.h"
+#include "disk/lineage_keeper.h"
 #include "disk/open_image.h"
 #include "disk/snapshots.h"
 #include "engine/base/at_exit.h"
@@ -68,6 +70,7 @@ Workload::Workload(Random& random, Tally& tally, const Habits& habits)
       earlier_faults_(failed_allocations()) {
   choose_settings();
   rig_.open();
+  told = rig_.image().lineage.now();
   rig_.on_interleave = [this] { let_guests_in(); };
   rig_.store.on_read = [this] {
     if (guests_ == kNobody || !rig_.core().mutex.try_lock()) return;
@@ -100,6 +103,7 @@ void Workload::choose_settings() {
   if (random_.one_in(8)) rig_.store.host_limit_bytes.reset();
   if (random_.one_in(60)) rig_.store.host_limit_bytes = std::max(rig_.store.host_bytes(), rig_.store.size() * 7 / 8);
   if (random_.one_in(20)) rig_.clock.start -= 5s;
+  rig_.annex.most_ranges = random_.one_in(12) ? std::optional<size_t>(random_.below(3)) : std::nullopt;
 }
 
 void Workload::before_close() {
@@ -233,6 +237,7 @@ void Workload::change(const char* activity, const std::function<void(DiskState&)
                                                          : "writes refused on a full store"];
       return;
     }
+    model_.mark_acknowledged();
     model_.note_epoch(rig_.tables().totals.epoch);
   });
 }
@@ -244,6 +249,7 @@ void Workload::after_failed_change(std::string_view activity) {
   if (activity != "rollbacks" || state != model_.now()) model_.retract();
   if (state != model_.now()) throw std::logic_error(fmt::format("{} failed, and yet changed the disk", activity));
   rig_.image().activate();
+  told = rig_.image().lineage.now();
   model_.note_epoch(rig_.tables().totals.epoch);
 }
 
@@ -411,6 +417,15 @@ void Workload::suspect_damage() {
   });
 }
 
+void Workload::claim() {
+  perform("claiming", kWrites, [&] {
+    LineageKeeper& lineage = rig_.image().lineage;
+    lineage.set_holder({.seat = 1, .attachment = lineage.now().holder.attachment + 1});
+    rig_.image().save_lineage();
+    told = lineage.now();
+  });
+}
+
 void Workload::tend() {
   const uint64_t dice = random_.below(60);
   OpenImage& image = rig_.image();
@@ -431,6 +446,7 @@ void Workload::tend() {
     });
   }
   if (dice == 5) return suspect_damage();
+  if (dice == 59) return claim();
   if (dice < 8) return perform("pruning", kWrites, [&] { image.prune_all(); });
   if (dice < 30) {
     return perform("writing behind", kWrites, [&] {

@@ -11,6 +11,7 @@
 #include <utility>
 
 #include "engine/base/clock.h"
+#include "engine/format/format.h"
 #include "engine/format/point.h"
 #include "recovery/check.h"
 #include "testing/model.h"
@@ -46,6 +47,9 @@ class Workload {
   Model& model() { return model_; }
   [[nodiscard]] const std::string& last_activity() const { return last_activity_; }
 
+  // The lineage as clients last learnt it.
+  Lineage told{};
+
  private:
   // The kinds of operation that may run nested inside the present one, as its guests.
   enum Guests : unsigned { kNobody = 0, kWrites = 1, kCommands = 2, kCheckpoints = 4, kCleaning = 8, kAnybody = 15 };
@@ -71,6 +75,7 @@ class Workload {
   void clean();
   void checkpoint();
   void suspect_damage();
+  void claim();
   void tend();
 
   Random& random_;

@@ -70,6 +70,20 @@ def client(folder: Path, serve: Callable[..., Server]) -> Iterator[Client]:
     assert not leftovers
 
 
+@pytest.fixture
+def staging(monkeypatch: pytest.MonkeyPatch) -> Iterator[Path]:
+    """A folder in shared memory in which only this test's servers stage."""
+    with tempfile.TemporaryDirectory(prefix="ld-", dir="/dev/shm") as path:
+        monkeypatch.setenv("LOGDISK_STAGING", path)
+        yield Path(path)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def state_home(tmp_path_factory: pytest.TempPathFactory) -> None:
+    """Keeps the servers' witness files out of the home folder."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(scope="session")
 def running_cluster() -> Iterator[Path]:
     """The folder of a Ceph cluster. It is slow to start, so the tests of the group "rbd" share one."""
@@ -83,7 +97,7 @@ def running_cluster() -> Iterator[Path]:
 
 
 @pytest.fixture
-def cluster(running_cluster: Path, monkeypatch: pytest.MonkeyPatch) -> Path:
+def cluster(running_cluster: Path, monkeypatch: pytest.MonkeyPatch, staging: Path) -> Path:
     """Points Ceph's clients at the test cluster, so that none can reach one that this machine is set up for."""
     monkeypatch.setenv("CEPH_CONF", str(running_cluster / "ceph.conf"))
     monkeypatch.delenv("CEPH_ARGS", raising=False)

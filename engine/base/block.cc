@@ -33,6 +33,18 @@ Blocks make_bulk_blocks(size_t count) {
   return {reinterpret_cast<Block*>(start), {bytes}};
 }
 
+Blocks map_bulk_blocks(int file, off_t offset, size_t count) {
+  // MADV_COLLAPSE, of Linux 6.1. Unlike MADV_HUGEPAGE, it works on a tmpfs with the default settings.
+  constexpr int kCollapse = 25;
+  Blocks blocks = make_bulk_blocks(count);
+  const size_t bytes = count * kBlockBytes;
+  if (mmap(blocks.get(), bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, offset) == MAP_FAILED) {
+    throw std::bad_alloc();
+  }
+  if (bytes >= kHugePageBytes) madvise(blocks.get(), bytes, kCollapse);
+  return blocks;
+}
+
 bool is_zero_block(const std::byte* block) {
   static constexpr Block kZeroes{};
   return std::memcmp(block, kZeroes.data(), kBlockBytes) == 0;

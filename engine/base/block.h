@@ -1,6 +1,8 @@
 // A block in memory, aligned for direct I/O.
 #pragma once
 
+#include <sys/types.h>
+
 #include <array>
 #include <cstddef>
 #include <memory>
@@ -40,6 +42,8 @@ using Blocks = std::unique_ptr<Block[], BlocksDeleter>;  // NOLINT(modernize-avo
 Blocks make_blocks(size_t count);
 // Like make_blocks(), but in huge pages, so that an I/O has few scatter-gather entries. For long-lived I/O buffers.
 Blocks make_bulk_blocks(size_t count);
+// Like make_bulk_blocks(), but the blocks are those of a file in memory, from `offset` on.
+Blocks map_bulk_blocks(int file, off_t offset, size_t count);
 
 bool is_zero_block(const std::byte* block);
 

@@ -73,6 +73,8 @@ bool is_sealed(const Block& block, const Magic& magic, uint64_t image_id) {
   return sealed_checksum(block) == joined_checksum(head.checksum_low, head.checksum_high);
 }
 
+uint64_t hash_of(std::span<const std::byte> bytes) { return XXH64(bytes.data(), bytes.size(), 0); }
+
 uint32_t crc32c(std::span<const std::byte> bytes, uint32_t seed) {
   // ISA-L only reads the buffer, despite its signature.
   auto* data = reinterpret_cast<unsigned char*>(const_cast<std::byte*>(bytes.data()));

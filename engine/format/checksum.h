@@ -27,6 +27,9 @@ bool page_matches(Checksum expected, uint64_t image_id, unsigned level, PageId f
 void seal(Block& block, const Magic& magic, uint64_t image_id);
 bool is_sealed(const Block& block, const Magic& magic, uint64_t image_id);
 
+// For making ids. The value never changes between releases.
+uint64_t hash_of(std::span<const std::byte> bytes);
+
 // `seed` is the CRC of what came before, so zero gives the standard value.
 uint32_t crc32c(std::span<const std::byte> bytes, uint32_t seed = 0);
 

@@ -277,7 +277,8 @@ struct Totals {
   std::array<Pba, kStreams> cursors;
   uint64_t crc_blocks;  // Blocks in use, live or past, that still have the checksum of format version 1.
   Epoch unindexed;      // Versions that died up to this epoch may be missing from Table::kDeaths.
-  uint32_t repairs;     // How often the tables were rebuilt, which may have changed what points show.
+  uint16_t repairs;     // How often the tables were rebuilt, which may have changed what points show.
+  uint16_t rollbacks;   // How many have begun. Both counts may wrap.
 };
 
 // The damage that is known, and has not been healed. It informs `status`, and no read relies on it.
@@ -296,6 +297,34 @@ struct DamageList {
   friend bool operator==(const DamageList&, const DamageList&) = default;
 };
 
+// The client that has the disk mounted.
+struct Holder {
+  uint64_t seat;  // Its machine. Zero for nobody.
+  uint64_t attachment;
+  std::array<char, 64> host;  // For people to read. Padded with zeroes.
+
+  friend bool operator==(const Holder&, const Holder&) = default;
+};
+
+enum class Break : uint32_t { kNone, kUncleanStop, kRollback, kCopy, kRepair, kTakeover };
+
+// A stretch of the image's life in which no acknowledged write was lost. See disk/lineage_keeper.h.
+struct Lineage {
+  uint64_t token;     // Random. Zero if none has been saved yet.
+  uint64_t store;     // Annex::store_id(), which a copy of the image does not share.
+  uint64_t openings;  // By a server.
+  uint64_t staging;   // The id of a server's shared memory, or zero if everything acknowledged is durable.
+  uint32_t user;      // The owner of that memory.
+  Break cause;        // Why the previous lineage ended.
+  // The lineage has ended if Totals has other counts than these.
+  uint16_t rollbacks;
+  uint16_t repairs;
+  uint32_t reserved;
+  Holder holder;
+
+  friend bool operator==(const Lineage&, const Lineage&) = default;
+};
+
 struct Root {
   Seal seal;
   uint64_t number;
@@ -311,6 +340,7 @@ struct Root {
   Totals totals;
   TreeHead deaths;
   DamageList damage;
+  Lineage lineage;
 };
 
 template <class Layout, size_t kBytes>
@@ -320,6 +350,6 @@ static_assert(kLaidOut<Seal, 24> && kLaidOut<Superblock, 48> && kLaidOut<Entry, 
 static_assert(kLaidOut<Summary, kBlockBytes> && kLaidOut<PagePointer, 16> && kLaidOut<Mapping, 16>);
 static_assert(kLaidOut<SegmentItem, 16> && kLaidOut<PointItem, 88> && kLaidOut<Version, 32>);
 static_assert(kLaidOut<Deaths, 24> && kLaidOut<TreeNode<Version>, kBlockBytes> && kLaidOut<TreeNode<Deaths>, 4088>);
-static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Root, 2272>);
+static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 128> && kLaidOut<Root, 2400>);
 
 }  // namespace logdisk

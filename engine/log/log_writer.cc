@@ -32,7 +32,6 @@ namespace {
 
 // Staging is full at this many records, of 512 KiB each. A request that was already admitted may add ten more.
 constexpr size_t kStagedRecords = 32;
-constexpr size_t kRecordsPerAllocation = 4;
 
 }  // namespace
 
@@ -73,16 +72,7 @@ void LogWriter::for_each_upcoming(uint64_t blocks, uint64_t entries,
 }
 
 void LogWriter::reserve(uint64_t entries) {
-  const uint64_t records = entries / std::min(kRecordDataBlocks, geometry_.usable_blocks() / 2) + 2;
-  while (spare_.size() < records) add_spare_records();
-}
-
-void LogWriter::add_spare_records() {
-  spare_.reserve((memory_.size() + 1) * kRecordsPerAllocation);
-  Block* memory = memory_.emplace_back(make_bulk_blocks(kRecordsPerAllocation * Record::kBlocks)).get();
-  for (size_t i = 0; i < kRecordsPerAllocation; ++i) {
-    spare_.push_back(std::make_unique<Record>(memory + i * Record::kBlocks));
-  }
+  staging.reserve(entries / std::min(kRecordDataBlocks, geometry_.usable_blocks() / 2) + 2);
 }
 
 void LogWriter::append(std::span<Entry> entries, std::span<const std::byte* const> data) {
@@ -102,6 +92,11 @@ void LogWriter::append(std::span<Entry> entries, std::span<const std::byte* cons
   segments_.set_cause(appended());
 }
 
+void LogWriter::finish_request() {
+  close_filled();
+  staging.note_applied(*staged_.back());
+}
+
 void LogWriter::close_filled() {
   holes.close_filled();
   for (const SegmentId segment : filled_) segments_.close(segment);
@@ -110,9 +105,7 @@ void LogWriter::close_filled() {
 
 void LogWriter::open_record() {
   if (!position_.after_next) position_.after_next = segments_.take();
-  if (spare_.empty()) add_spare_records();
-  open_ = staged_.emplace_back(std::move(spare_.back())).get();
-  spare_.pop_back();
+  open_ = staged_.emplace_back(staging.take()).get();
   open_->start(position_, run_);
   const SegmentId segment = geometry_.segment_of(position_.place);
   segments_.mark_written(segment, position_.sequence);
@@ -222,7 +215,7 @@ bool LogWriter::write_claim(Lock& lock, bool may_be_durable) {
   latest_cost_->time += time;
   for (Record* record : records) record->written = true;
   for (; !staged_.empty() && staged_.front()->written; staged_.pop_front()) {
-    spare_.push_back(std::move(staged_.front()));
+    staging.release(std::move(staged_.front()));
     ++written_;
   }
   wrote_.notify_all();
@@ -251,6 +244,9 @@ Duration LogWriter::time_unlocked(Lock& lock, Operation operation) {
 }
 
 const std::byte* LogWriter::staged(Pba place) const {
+  if (const auto found = inheritance.blocks.find(place); found != inheritance.blocks.end()) {
+    return found->second->data();
+  }
   if (staged_.empty() || segments_[geometry_.segment_of(place)].written <= written_) return nullptr;
   for (const std::unique_ptr<Record>& record : staged_) {
     if (const std::byte* data = record->find(place)) return data;

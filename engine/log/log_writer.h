@@ -29,8 +29,10 @@
 #include "engine/format/geometry.h"
 #include "engine/log/group_commit.h"
 #include "engine/log/holes.h"
+#include "engine/log/inheritance.h"
 #include "engine/log/padding.h"
 #include "engine/log/record.h"
+#include "engine/log/staging.h"
 #include "engine/store/store.h"
 #include "engine/tables/segments.h"
 
@@ -59,8 +61,8 @@ class LogWriter {
   void reserve(uint64_t entries);
   // Stages one request, with the lock held throughout. Gives each kWrite entry its place; `data` has a block for each.
   void append(std::span<Entry> entries, std::span<const std::byte* const> data);
-  // Closes the segments that the last request filled. Call once that request has been applied to the tables.
-  void close_filled();
+  // Call once the last request has been applied to the tables. From then on it outlives the process.
+  void finish_request();
   // Ends the open record, so that position() lies after everything appended. Call only between requests.
   void seal();
 
@@ -112,9 +114,12 @@ class LogWriter {
   [[nodiscard]] const Stats& stats() const { return stats_; }
 
   Holes holes;
+  Staging staging;
+  // These records precede position(), and count as durable. So they must be made so before anything is appended.
+  Inheritance inheritance;
 
  private:
-  void add_spare_records();
+  void close_filled();
   void open_record();
   void end_record();
   Pba place_block();
@@ -135,8 +140,6 @@ class LogWriter {
 
   LogPosition position_{};                      // Of the open record, or of the next one.
   std::deque<std::unique_ptr<Record>> staged_;  // The records after written_, in order.
-  std::vector<std::unique_ptr<Record>> spare_;
-  std::vector<Blocks> memory_;
   Record* open_ = nullptr;
   std::vector<SegmentId> filled_;
   Sequence claimed_;  // Some thread is writing, or has written, every record up to this one.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <fcntl.h>
+#include <fmt/core.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
@@ -20,6 +21,9 @@ struct FileId {
   static FileId of(int descriptor) { return find(descriptor, "", AT_EMPTY_PATH).value_or(FileId()); }
 
   [[nodiscard]] bool is_device() const { return !inode; }
+  [[nodiscard]] std::string text() const {
+    return is_device() ? fmt::format("device-{:x}", device) : fmt::format("file-{:x}-{:x}", device, *inode);
+  }
   friend bool operator==(const FileId&, const FileId&) = default;
 
  private:

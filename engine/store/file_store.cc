@@ -18,6 +18,7 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/store/batch_io.h"
+#include "engine/store/file_id.h"
 #include "engine/store/host_file.h"
 #include "engine/store/location.h"
 #include "engine/store/store_watch.h"
@@ -84,6 +85,15 @@ class FileStore final : public Store {
   }
 
   StoreWatch* watch() override { return &watch_; }
+
+  [[nodiscard]] Identity identity() const override {
+    const FileId file = FileId::of(file_.get());
+    // A restart of the host can change the number of a device, but not of an inode.
+    if (file.is_device()) return {file.text(), "device"};
+    struct statx status {};
+    statx(file_.get(), "", AT_EMPTY_PATH, STATX_BTIME, &status);
+    return {file.text(), fmt::format("{} {} {}", *file.inode, status.stx_btime.tv_sec, status.stx_btime.tv_nsec)};
+  }
 
   uint64_t size() override {
     const off_t end = lseek(file_.get(), 0, SEEK_END);

@@ -27,11 +27,6 @@
 namespace logdisk {
 namespace {
 
-std::string identity_of(FileId file) {
-  return file.is_device() ? fmt::format("device-{:x}", file.device)
-                          : fmt::format("file-{:x}-{:x}", file.device, *file.inode);
-}
-
 // The file or device, and its aliases.
 std::vector<FileId> same_bytes_as(const std::string& image) {
   const std::optional<FileId> own = is_rbd(image) ? std::nullopt : FileId::at(image);
@@ -53,7 +48,7 @@ std::string store_identity(const std::string& image) {
   if (is_rbd(image)) return rbd_module().identity(image);
   const std::optional<FileId> file = FileId::at(image);
   if (!file) throw system_error(errno, fmt::format("cannot find '{}'", image));
-  return identity_of(*file);
+  return file->text();
 }
 
 std::string path_identity(const std::string& path) {
@@ -80,7 +75,7 @@ bool is_locked(const std::string& image, Access access) {
 std::vector<std::string> alias_identities(const std::string& image) {
   const std::vector<FileId> files = same_bytes_as(image);
   std::vector<std::string> identities;
-  for (size_t i = 1; i < files.size(); ++i) identities.push_back(identity_of(files[i]));
+  for (size_t i = 1; i < files.size(); ++i) identities.push_back(files[i].text());
   return identities;
 }
 

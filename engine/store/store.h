@@ -66,6 +66,12 @@ class Store {
   // From now on such writes fail, and so do those that are waiting.
   virtual void stop_waiting_for_room() {}
 
+  struct Identity {
+    std::string on_host;  // Differs from that of every other store on this host, and can be part of a file name.
+    std::string lasting;  // Stays the same when the host restarts. Differs from a copy's, where the host can tell.
+  };
+  [[nodiscard]] virtual Identity identity() const { return {}; }
+
   [[nodiscard]] virtual uint64_t size() = 0;
   // The host space that the store occupies now.
   [[nodiscard]] virtual uint64_t host_bytes() = 0;

@@ -146,6 +146,7 @@ void Tables::apply(const Entry& entry) {
     case EntryKind::kRollback:
       require(!epoch || catalog.find(epoch) != nullptr);
       totals.restoring = epoch;
+      if (epoch) ++totals.rollbacks;
       return changes.note_all();
     case EntryKind::kRestore:
       require(static_cast<bool>(totals.restoring));

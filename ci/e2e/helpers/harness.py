@@ -137,6 +137,20 @@ class Server:
             self._process.kill()
             self._process.wait()
 
+    def staging_files(self) -> list[Path]:
+        """The files in shared memory in which servers of this image stage their writes."""
+        if str(self.image).startswith("rbd:"):
+            return list(Path(self._env["LOGDISK_STAGING"]).glob("logdisk-rbd-*"))
+        status = self.image.stat()
+        store = f"device-{status.st_rdev:x}" if status.st_rdev else f"file-{status.st_dev:x}-{status.st_ino:x}"
+        return list(Path(self._env.get("LOGDISK_STAGING", "/dev/shm")).glob(f"logdisk-{store}-*"))
+
+    def cut_power(self) -> None:
+        """kill -9, and lose what the server had staged in memory."""
+        self.kill()
+        for path in self.staging_files():
+            path.unlink()
+
     def stop(self) -> None:
         """SIGTERM, and require a clean exit. Plain nbdkit waits for its clients, so disconnect first."""
         assert self._process and self.running, f"the server had already exited\n{self.log()}"

@@ -35,7 +35,7 @@ class Load:
     def __init__(self, server: Server, regions: list[range], rng: random.Random) -> None:
         self.changes: list[list[Change]] = [[] for _ in regions]
         self.flushed = [0] * len(regions)
-        self._completed = [0] * len(regions)
+        self.completed = [0] * len(regions)
         self._regions = regions
         self._rng = rng
         self._flush_chance = rng.choice((0, 0.01, 0.1))
@@ -47,7 +47,7 @@ class Load:
             self._poll()
             for index, (cookie, covered) in enumerate(self._in_flight):
                 if self._handles[index].aio_command_completed(cookie):
-                    self._completed[index] = len(self.changes[index])
+                    self.completed[index] = len(self.changes[index])
                     self.flushed = list(map(max, self.flushed, covered))
                     self._in_flight[index] = self._send(index)
                     requests -= 1
@@ -65,7 +65,7 @@ class Load:
         rng, handle, region = self._rng, self._handles[index], self._regions[index]
         covered = [0] * len(self._regions)
         if rng.random() < self._flush_chance:
-            return handle.aio_flush(), list(self._completed)
+            return handle.aio_flush(), list(self.completed)
         flags = 0
         if rng.random() < self._flush_chance:
             flags, covered[index] = nbd.CMD_FLAG_FUA, len(self.changes[index]) + 1
@@ -74,10 +74,10 @@ class Load:
         if length > BLOCK and offset - region.start > BLOCK and rng.random() < 0.5:
             offset, length = offset - offset % BLOCK, length - length % BLOCK
         if length < MIB and rng.random() < 0.06:
-            self.changes[index].append(Change(offset, bytes(length), list(self._completed)))
+            self.changes[index].append(Change(offset, bytes(length), list(self.completed)))
             return rng.choice((handle.aio_zero, handle.aio_trim))(length, offset, flags=flags), covered
         data = NOISE[rng.randrange(LARGEST_WHOLE_WRITE):][:length]
-        self.changes[index].append(Change(offset, data, list(self._completed)))
+        self.changes[index].append(Change(offset, data, list(self.completed)))
         return handle.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(data)), offset, flags=flags), covered
 
 
@@ -99,7 +99,7 @@ def assert_whole_prefix(before: bytes, after: bytes, regions: list[range], chang
     assert all(matches), f"a region equals no prefix of its requests: {matches}"
     needed, kept = flushed, None
     while needed != kept:
-        why = "completed before a surviving request" if kept else "flushed"
+        why = "completed before a surviving request" if kept else "flushed or acknowledged"
         assert all(own[-1] >= least for own, least in zip(matches, needed)), f"{needed} were {why}; {matches} survived"
         kept = [min(count for count in own if count >= least) for own, least in zip(matches, needed)]
         earlier = [own[count - 1].after for own, count in zip(changes, kept) if count > 0]
@@ -125,13 +125,15 @@ def run_kills(server: Server, rounds: int, seed: int = 0) -> None:
             cleaning += cleaner["moved_bytes"] + cleaner["hole_bytes"]
         load.run(rng.randrange(300))
         time.sleep(rng.choice((0, rng.random() / 2000)))
-        server.kill()
+        # Every third crash loses the staged writes. Otherwise all that were acknowledged must survive.
+        power_cut = number % 3 == 0
+        server.cut_power() if power_cut else server.kill()
         check_first = number % 2 == 0
         if check_first:
             logdisk("check", server.image)
         server.start()
         after = contents(server)
-        assert_whole_prefix(before, after, regions, load.changes, load.flushed)
+        assert_whole_prefix(before, after, regions, load.changes, load.flushed if power_cut else load.completed)
         if not check_first:
             logdisk("check", server.image)
         before = after

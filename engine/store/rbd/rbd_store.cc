@@ -52,6 +52,7 @@ class RbdStore final : public Store {
   // The lock is taken before the image is opened, so that the size read includes any growth by the previous owner.
   RbdStore(const ImageName& name, const FoundImage& found, const OpenOptions& options)
       : writable_(options.access != Access::kRead),
+        identity_{fmt::format("rbd-{}-{}", found.data_pool, found.id), found.id},
         data_pool_(found.data_pool),
         pool_(name.pool, Patience::kEndless),
         stalls_(watch_for_stalls(pool_, data_pool_, name.full)),
@@ -110,6 +111,8 @@ class RbdStore final : public Store {
   bool waits_for_room() override { return pool_.is_full(data_pool_); }
   void stop_waiting_for_room() override { gave_up_ = true; }
 
+  [[nodiscard]] Identity identity() const override { return identity_; }
+
   uint64_t size() override {
     const StallWatch::Wait wait(stalls_);
     const SharedLock busy(in_use_);
@@ -161,6 +164,7 @@ class RbdStore final : public Store {
   }
 
   const bool writable_;
+  const Identity identity_;
   const int64_t data_pool_;
   Pool pool_;
   StallWatch stalls_;

@@ -1,0 +1,172 @@
+#include "disk/lineage_keeper.h"
+
+#include <fmt/core.h>
+
+#include <array>
+#include <memory>
+#include <span>
+#include <utility>
+
+#include "engine/base/logging.h"
+#include "engine/format/checksum.h"
+
+namespace logdisk {
+namespace {
+
+// An image that has never saved a token gets the same one at each opening, until it changes. A client cannot work out
+// the image's id from it, since it knows neither the store's id nor the root.
+uint64_t first_token(const Header& header, const LogPosition& end, uint64_t store_id) {
+  const std::array<uint64_t, 5> facts{header.root().seal.image_id, header.root().seal.checksum_low, end.sequence.value,
+                                      end.link_nonce, store_id};
+  return hash_of(std::as_bytes(std::span(facts))) | 1;
+}
+
+}  // namespace
+
+std::string_view describe(Break cause) {
+  switch (cause) {
+    case Break::kUncleanStop:
+      return "acknowledged writes may have been lost, as in a power cut or a takeover of the image";
+    case Break::kRollback: return "the disk was rolled back";
+    case Break::kCopy: return "the image was replaced by a copy, or moved";
+    case Break::kRepair: return "the image was repaired";
+    case Break::kTakeover: return "another client took the disk over";
+    case Break::kNone: break;
+  }
+  return "this is another disk, or the image was made anew";
+}
+
+LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& annex, const Header& header, bool whole,
+                             uint64_t seed)
+    : engine_(engine),
+      checkpointer_(checkpointer),
+      annex_(annex),
+      random_(seed),
+      now_(header.root().lineage),
+      saved_(now_) {
+  const Lock engine_held(engine.mutex());
+  const MutexLock lock(mutex_);
+  const Lineage present{.store = annex.store_id(), .rollbacks = engine.rollbacks(), .repairs = engine.repairs()};
+  if (now_.token == 0) {
+    now_ = present;
+    now_.token = first_token(header, engine.log_end(), present.store);
+  }
+  const Break cause = annex.witnessed(now_.token) > now_.openings ? Break::kCopy : find_break(present, whole);
+  if (cause == Break::kNone) return;
+  now_ = present;
+  begin(cause, {});
+}
+
+Break LineageKeeper::find_break(const Lineage& present, bool whole) {
+  if (now_.store != present.store) return Break::kCopy;
+  if (now_.repairs != present.repairs) return Break::kRepair;
+  if (!whole) return Break::kUncleanStop;
+  return now_.rollbacks != present.rollbacks ? Break::kRollback : Break::kNone;
+}
+
+Lineage LineageKeeper::now() const {
+  const MutexLock lock(mutex_);
+  return now_;
+}
+
+void LineageKeeper::set_holder(const Holder& holder) {
+  const MutexLock lock(mutex_);
+  now_.holder = holder;
+}
+
+void LineageKeeper::renew(Break cause, const Holder& holder) {
+  const MutexLock lock(mutex_);
+  begin(cause, holder);
+}
+
+void LineageKeeper::note_rollback() {
+  const MutexLock lock(mutex_);
+  now_.rollbacks = engine_.rollbacks();
+  begin(Break::kRollback, {});
+}
+
+void LineageKeeper::begin(Break cause, const Holder& holder) {
+  now_.token = random_() | 1;
+  now_.cause = cause;
+  now_.holder = holder;
+}
+
+void LineageKeeper::open(bool with_clients) {
+  const MutexLock turn(turn_);
+  if (stage_ != Stage::kUnopened) return;
+  uint64_t id = 0;
+  uint32_t user = 0;
+  std::unique_ptr<SharedMemory> memory;
+  if (with_clients) {
+    {
+      const MutexLock lock(mutex_);
+      id = random_() | 1;
+    }
+    const MutexLock annex_held(annex_mutex_);
+    user = annex_.user();
+    memory = annex_.create_memory(id);
+  }
+  if (memory) checkpointer_.stage_in(std::move(memory));
+  {
+    const MutexLock lock(mutex_);
+    now_.staging = id;
+    now_.user = user;
+    now_.openings += with_clients ? 1 : 0;
+  }
+  // The last server's memory stays until the root names ours, so that a crash in between loses nothing either.
+  write_root();
+  stage_ = Stage::kOpen;
+  const MutexLock annex_held(annex_mutex_);
+  annex_.remove_memory(id);
+}
+
+void LineageKeeper::save() {
+  if (is_saved()) return;
+  const MutexLock turn(turn_);
+  write_root();
+}
+
+void LineageKeeper::close() {
+  const MutexLock turn(turn_);
+  if (std::exchange(stage_, Stage::kClosed) != Stage::kOpen) return;
+  {
+    const MutexLock lock(mutex_);
+    now_.staging = 0;
+    now_.user = 0;
+  }
+  write_root();
+  const MutexLock annex_held(annex_mutex_);
+  annex_.remove_memory(0);
+}
+
+bool LineageKeeper::is_saved() const {
+  const MutexLock lock(mutex_);
+  return now_ == saved_;
+}
+
+void LineageKeeper::note_resuming_client() {
+  const MutexLock annex_held(annex_mutex_);
+  if (!std::exchange(has_resuming_client_, true)) write_witness();
+}
+
+void LineageKeeper::write_root() {
+  if (is_saved()) return;
+  const Lineage lineage = now();
+  checkpointer_.save_lineage(lineage);
+  {
+    const MutexLock lock(mutex_);
+    saved_ = lineage;
+  }
+  const MutexLock annex_held(annex_mutex_);
+  if (has_resuming_client_) write_witness();
+}
+
+// The witness follows the root, or a crash between the two would look like an older copy.
+void LineageKeeper::write_witness() {
+  MutexLock lock(mutex_);
+  const Lineage saved = saved_;
+  const MutexUnlocked unlocked(mutex_);
+  if (saved.openings > 0) annex_.witness(saved.token, saved.openings);
+}
+
+}  // namespace logdisk

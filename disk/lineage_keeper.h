@@ -1,0 +1,77 @@
+// Knows whether any acknowledged write may have been lost. The image's lineage lasts, with one token, until one may.
+//
+// Before a server acknowledges a change, the root names the shared memory that it stages in. A clean stop clears that.
+// So an image whose root names memory has lost nothing only if recovery could continue the log from that memory.
+// Any thread may call any method. Private to disk/.
+#pragma once
+
+#include <cstdint>
+#include <random>
+#include <string_view>
+
+#include "engine/base/engine_lock.h"
+#include "engine/base/mutex.h"
+#include "engine/base/thread_annotations.h"
+#include "engine/engine.h"
+#include "engine/format/format.h"
+#include "engine/store/annex.h"
+#include "recovery/checkpointer.h"
+#include "recovery/header.h"
+
+namespace logdisk {
+
+// Why a lineage ended, like "the disk was rolled back".
+std::string_view describe(Break cause);
+
+class LineageKeeper {
+ public:
+  // `engine` has been rolled forward from `header`, to the last acknowledged request if `whole`. `seed` must be random.
+  LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& annex, const Header& header, bool whole,
+                uint64_t seed) EXCLUDES(engine_lock);
+
+  // ---- These never wait for the store, and may be called under the engine's lock. save() makes a change durable.
+
+  [[nodiscard]] Lineage now() const;
+  void set_holder(const Holder& holder);
+  // Begins a new lineage.
+  void renew(Break cause, const Holder& holder = {});
+  // Call in the hold of the lock that logs a rollback.
+  void note_rollback() REQUIRES(engine_lock);
+
+  // ---- These write the root, so Checkpointer::mend() must come first.
+
+  // Must come before the first change. Only `with_clients` may changes be acknowledged before they are durable.
+  void open(bool with_clients) EXCLUDES(engine_lock);
+  void save() EXCLUDES(engine_lock);
+  // Call once every change is durable, and no more will come.
+  void close() EXCLUDES(engine_lock);
+
+  [[nodiscard]] bool is_saved() const;
+  // Call when a client connects by the token. Only such a client needs a witness of this opening.
+  void note_resuming_client() EXCLUDES(engine_lock);
+
+ private:
+  enum class Stage { kUnopened, kOpen, kClosed };
+
+  [[nodiscard]] Break find_break(const Lineage& present, bool whole) REQUIRES(mutex_);
+  void begin(Break cause, const Holder& holder) REQUIRES(mutex_);
+  void write_root() REQUIRES(turn_) EXCLUDES(engine_lock);
+  void write_witness() REQUIRES(annex_mutex_);
+
+  Engine& engine_;
+  Checkpointer& checkpointer_;
+
+  Mutex turn_;  // Held while the root is written. Taken before Checkpointer's mutex.
+  Stage stage_ GUARDED_BY(turn_) = Stage::kUnopened;
+
+  Mutex annex_mutex_;  // Taken after turn_, and never with the engine's lock.
+  Annex& annex_ GUARDED_BY(annex_mutex_);
+  bool has_resuming_client_ GUARDED_BY(annex_mutex_) = false;
+
+  mutable Mutex mutex_;  // Taken last.
+  std::mt19937_64 random_ GUARDED_BY(mutex_);
+  Lineage now_ GUARDED_BY(mutex_);
+  Lineage saved_ GUARDED_BY(mutex_);
+};
+
+}  // namespace logdisk

@@ -1,0 +1,51 @@
+// What the host keeps for an image outside its store: memory that outlives the server, and a witness of its openings.
+// Losing either loses nothing that was flushed. This base class keeps nothing.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <span>
+
+#include "engine/base/block.h"
+
+namespace logdisk {
+
+// Blocks that outlive the process, but not the host's power. They start as zeroes.
+class SharedMemory {
+ public:
+  virtual ~SharedMemory() = default;
+
+  // Makes a range usable for as long as this object lives. Returns null if the host has no room for it.
+  virtual Block* map(uint64_t first, size_t count) = 0;
+  // Returns false if the range does not exist.
+  [[nodiscard]] virtual bool read(uint64_t first, std::span<Block> blocks) = 0;
+};
+
+// One thread at a time may call. Only a lack of memory throws.
+class Annex {
+ public:
+  virtual ~Annex() = default;
+
+  // Differs between a store and its copies, and stays the same when the host restarts.
+  [[nodiscard]] virtual uint64_t store_id() const { return 0; }
+  // The owner of the memory that create_memory() makes.
+  [[nodiscard]] virtual uint32_t user() const { return 0; }
+
+  // ---- Memory for staging. `id` is random, and never zero.
+
+  // Null if the host has none.
+  virtual std::unique_ptr<SharedMemory> create_memory(uint64_t /*id*/) { return nullptr; }
+  // For reading. Null unless it was made for this very store, and nobody but `user` can have changed it.
+  virtual std::unique_ptr<SharedMemory> open_memory(uint64_t /*id*/, uint32_t /*user*/) { return nullptr; }
+  // Frees all of this store's memory but `kept`, and what other stores have abandoned.
+  virtual void remove_memory(uint64_t /*kept*/) {}
+
+  // ---- The witness, which tells an image from an older copy that was put in its place
+
+  virtual void witness(uint64_t /*token*/, uint64_t /*openings*/) {}
+  // What witness() was last given for `token`, or zero.
+  virtual uint64_t witnessed(uint64_t /*token*/) { return 0; }
+};
+
+}  // namespace logdisk

@@ -1,0 +1,82 @@
+#include "engine/store/witness.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <chrono>
+#include <filesystem>
+#include <fstream>
+#include <string>
+#include <system_error>
+#include <utility>
+
+#include "engine/base/descriptor.h"
+#include "engine/base/error.h"
+#include "engine/base/logging.h"
+#include "engine/store/host_file.h"
+
+namespace logdisk {
+namespace {
+
+constexpr std::chrono::days kKeepWitness{30};
+
+// Empty if the user has none.
+std::filesystem::path witness_folder() {
+  for (const auto& [variable, below] : {std::pair{"STATE_DIRECTORY", ".witnesses"},
+                                        {"XDG_STATE_HOME", "logdisk/witnesses"},
+                                        {"HOME", ".local/state/logdisk/witnesses"}}) {
+    const char* value = secure_getenv(variable);
+    if (value == nullptr || *value != '/') continue;
+    // systemd separates several state folders with colons.
+    return std::filesystem::path(std::string(value, strcspn(value, ":"))) / below;
+  }
+  return {};
+}
+
+std::filesystem::path witness_path(uint64_t token) { return witness_folder() / fmt::format("{:016x}", token); }
+
+void remove_old_witnesses() {
+  const auto oldest = std::filesystem::file_time_type::clock::now() - kKeepWitness;
+  std::error_code problem;
+  for (std::filesystem::directory_iterator each(witness_folder(), problem), end; each != end; each.increment(problem)) {
+    if (each->last_write_time(problem) < oldest && !problem) std::filesystem::remove(*each, problem);
+  }
+}
+
+void write_durably(const std::filesystem::path& path, uint64_t openings) {
+  if (path.is_relative()) throw Error(ENOENT, "HOME is not set");
+  std::error_code ignored;
+  const bool is_new = !std::filesystem::exists(path, ignored);
+  std::filesystem::create_directories(path.parent_path(), ignored);
+  const Descriptor file(open(path.c_str(), O_WRONLY | O_CREAT | O_CLOEXEC | O_NOFOLLOW | O_DSYNC, S_IRUSR | S_IWUSR));
+  // A fixed width, so that one write replaces the number.
+  const std::string text = fmt::format("{:020}\n", openings);
+  if (!file || write(file.get(), text.data(), text.size()) < 0) {
+    throw system_error(errno, fmt::format("cannot write '{}'", path.string()));
+  }
+  if (!is_new) return;
+  sync_folder_of(path);
+  remove_old_witnesses();
+}
+
+}  // namespace
+
+void write_witness(uint64_t token, uint64_t openings) {
+  try {
+    write_durably(witness_path(token), openings);
+  } catch (const Error& error) {
+    log(LogLevel::kWarning, fmt::format("{}, so a client that resumes will not notice if an older copy is written over "
+                                        "the image; set XDG_STATE_HOME to a writable folder",
+                                        error.what()));
+  }
+}
+
+uint64_t read_witness(uint64_t token) {
+  uint64_t openings = 0;
+  if (const std::filesystem::path path = witness_path(token); path.is_absolute()) std::ifstream(path) >> openings;
+  return openings;
+}
+
+}  // namespace logdisk
