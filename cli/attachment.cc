@@ -11,7 +11,7 @@
 #include <string>
 #include <system_error>
 
-#include "cli/endpoint.h"
+#include "control/uri.h"
 #include "engine/store/kernel_files.h"
 
 namespace logdisk {

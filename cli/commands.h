@@ -45,6 +45,8 @@ void create_command(const std::string& image, const Sizes& sizes, bool force);
 // Replaces this process with nbdkit, so the server keeps its process id.
 [[noreturn]] void serve_command(const std::string& image, const ServeOptions& options);
 void status_command(const std::string& image, StatusForm form);
+void uri_command(const std::string& image);
+void clients_command(const std::string& image, bool json, const Text& evict);
 CheckExit check_command(const std::string& image, bool repair);
 void compact_command(const std::string& image);
 void upgrade_command(const std::string& image);

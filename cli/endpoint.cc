@@ -21,6 +21,7 @@
 #include <system_error>
 
 #include "control/channel.h"
+#include "control/uri.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 
@@ -33,17 +34,6 @@ constexpr std::string_view kDefaultPort = "10809";
 // See sd_listen_fds(3). The limit is nbdkit's.
 constexpr int kFirstPassedSocket = 3;
 constexpr unsigned kMostPassedSockets = 16;
-
-std::string percent_encoded(std::string_view text) {
-  std::string encoded;
-  for (const char letter : text) {
-    const auto code = static_cast<unsigned char>(letter);
-    const bool plain =
-        code < 0x80 && (std::isalnum(code) != 0 || std::string_view("/-._~").find(letter) != std::string_view::npos);
-    encoded += plain ? std::string(1, letter) : fmt::format("%{:02X}", code);
-  }
-  return encoded;
-}
 
 bool is_number(std::string_view text, unsigned least, unsigned most) {
   unsigned value = 0;
@@ -164,8 +154,6 @@ std::string use_passed_sockets(int count, const ServeOptions& options, bool may_
 }
 
 }  // namespace
-
-std::string unix_endpoint(std::string_view path) { return "+unix:///?socket=" + percent_encoded(path); }
 
 std::string choose_endpoint(const ServeOptions& options, bool may_be_public, std::vector<std::string>& words) {
   if (const int count = count_passed_sockets()) return use_passed_sockets(count, options, may_be_public);

@@ -9,9 +9,6 @@
 
 namespace logdisk {
 
-// The URI of a Unix socket, after its "nbd" or "nbds".
-std::string unix_endpoint(std::string_view path);
-
 // Adds nbdkit's options to `words`, and returns the server's URI after its "nbd" or "nbds". Throws EPERM for an address
 // beyond loopback, unless `may_be_public`.
 std::string choose_endpoint(const ServeOptions& options, bool may_be_public, std::vector<std::string>& words);

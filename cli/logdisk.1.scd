@@ -98,11 +98,40 @@ Listening sockets that are passed as in *sd_listen_fds*(3) take the place of
 *--verbose*
 	Print nbdkit's debug messages.
 
+## uri IMAGE
+
+Print a URI of the running server for a client that reconnects by itself, such
+as QEMU. It leads to the live disk through restarts and crashes of the server.
+Once an acknowledged write may have been lost, as in a power cut or a rollback,
+the server refuses it, and this command prints a new one.
+
+Give it to one writer at a time: a connection's first write cuts off the older
+connections that use it. An image that is not served has no URI.
+
+The URI has the address on which the server listens, or this host's name if that
+is every address. With TLS it begins with *nbds*. For libnbd, then add
+*tls-psk-file=*_FILE_ and the user's name, or *tls-certificates=*_DIR_. QEMU takes
+no such URI: give it the host, port and export as options, with *tls-creds*.
+
+## clients IMAGE
+
+List the connections: id, address, host, age, use and export. Only the client
+commands say their host. A machine that has the disk mounted but is not
+connected is listed with the id *holder*.
+
+*--json*
+	As JSON.
+
+*--evict* _ID_
+	Cut off this connection; nothing more that it has sent is applied. An
+	attachment of the client commands also loses its claim on the disk, and may
+	not reconnect. Any other client may.
+
 ## status IMAGE
 
-Show space, writes and health. That includes known damage, and whether the served
-file was renamed, removed, replaced, truncated or overwritten, or cannot be
-written. A path whose file is gone still leads to its server.
+Show space, writes, health, and who has the disk mounted. Health includes known
+damage, and whether the served file was renamed, removed, replaced, truncated or
+overwritten, or cannot be written. A path whose file is gone still leads to its server.
 
 *--json*
 	As JSON.
@@ -137,8 +166,8 @@ delete.
 
 ## resize IMAGE
 
-Grow the image. Nothing can shrink. Clients see a new size when they reconnect.
-A _SIZE_ that begins with *+* is added to the present one.
+Grow the image. Nothing can shrink. Clients see a new size when they reconnect,
+and the server makes the client commands do so at once. A _SIZE_ that begins with *+* is added to the present one.
 
 *--size* _SIZE_
 	The new size for clients. The store grows to its default for that size.
@@ -164,8 +193,8 @@ If a name is wrong, none is deleted. Deleting works on a full store too.
 
 ## snapshot rollback IMAGE NAME|TIME
 
-Restore the live disk to that snapshot or time. No client may be attached. All
-snapshots are kept. A time in the future is refused.
+Restore the live disk to that snapshot or time. No client may be attached;
+*logdisk clients* lists them. All snapshots are kept. A time in the future is refused.
 
 *--force*
 	Do not ask for confirmation. *snapshot create* and *snapshot delete* accept

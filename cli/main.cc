@@ -21,6 +21,7 @@ struct Arguments {
   std::vector<std::string> names;
   std::string target;
   Text time;
+  Text evict;
   Sizes sizes;
   ServeOptions serve;
   BackupOptions backup;
@@ -87,6 +88,17 @@ void add_serve(CLI::App& app, Arguments& a) {
   serve->add_flag("--takeover", options.takeover, "Fence the present server of an rbd: image");
   serve->add_flag("--verbose", options.verbose, "Print nbdkit's debug messages");
   serve->callback([&] { serve_command(a.image, a.serve); });
+}
+
+void add_client_commands(CLI::App& app, Arguments& a) {
+  add_command(app, "uri", "Print a URI that a client can safely reconnect to", a)->callback([&] {
+    uri_command(a.image);
+  });
+
+  CLI::App* clients = add_command(app, "clients", "List the connections, or cut one off", a);
+  clients->add_flag("--json", a.json, "As JSON");
+  add_text(clients, "--evict", "ID", a.evict, "Cut off this client, and drop its claim on the disk");
+  clients->callback([&] { clients_command(a.image, a.json, a.evict); });
 }
 
 void add_upkeep_commands(CLI::App& app, Arguments& a) {
@@ -169,6 +181,7 @@ int run(int count, char** words) {
   app.require_subcommand(1);
   add_sizing_commands(app, arguments);
   add_serve(app, arguments);
+  add_client_commands(app, arguments);
   add_upkeep_commands(app, arguments);
   add_snapshot_commands(app, arguments);
   try {

@@ -84,7 +84,8 @@ void resize_command(const std::string& image, const Sizes& sizes) {
     throw Error(ENOTSUP, "the server is too old for --exact, and rounded the size up to {} bytes; restart it",
                 status["size_bytes"].dump());
   }
-  if (sizes.disk && status["clients"] != 0) fmt::print("attached clients see the new size once they reconnect\n");
+  if (sizes.disk && status["clients"] != 0)
+    fmt::print("clients see the new size once they reconnect, which the client commands do by themselves\n");
 }
 
 void compact_command(const std::string& image) {

@@ -131,7 +131,11 @@ void ask_sharing_server(const std::string& image, Json& status) {
 Json ask_once(const std::string& image, Access access, const Json& request, const char* label) {
   // A check is of the file, as a repair is.
   const IfReplaced rule = request["command"] == "check" ? IfReplaced::kOpenFile : rule_for(access);
-  const std::unique_ptr<Session> session = reach(image, access, rule);
+  // Only the server knows these, even one that cannot write and so lets the image be opened here too.
+  const bool for_server = request["command"] == "uri" || request["command"] == "clients";
+  std::unique_ptr<Session> session =
+      for_server && is_locked(image, Access::kWrite) ? connect_to_server(image) : nullptr;
+  if (!session) session = reach(image, access, rule);
   if (label == nullptr) return session->call(request, ignore_progress).result;
   ProgressBar bar(label);
   return session->call(request, bar.callback()).result;

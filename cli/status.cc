@@ -34,6 +34,7 @@ struct Metric {
 constexpr std::array kMetrics{
     Metric{"served", "/served", "Whether a server has the image open."},
     Metric{"clients", "/clients", "Open connections."},
+    Metric{"mount_connected", "/mount_connected", "Whether the machine that has the disk mounted is connected."},
     Metric{"size_bytes", "/size_bytes", "The size that clients see."},
     Metric{"store_bytes", "/store_bytes", "The most that the image may occupy."},
     Metric{"format_version", "/format_version", "The version of the image's format."},
@@ -85,6 +86,7 @@ void print_metrics(const std::string& image, const Json& status) {
   print("failed", "Whether a failure has stopped writes.", !status["failure"].is_null());
   print("image_lost", "Whether the served file was removed, replaced, truncated or overwritten.", is_lost(status));
   print("unwritable", "Whether the host lets the server write nothing.", !status["unwritable"].is_null());
+  print("mounted", "Whether a machine has claimed the disk by mounting it.", !status["mounted_by"].is_null());
   print("filling_holes", "Whether writes go into holes.", status["cleaner"]["placement"] == "holes");
   if (const Json& oldest = status["history"]["oldest"]; oldest.is_string()) {
     print("history_oldest_timestamp_seconds", "How far back history reaches.",
@@ -135,6 +137,8 @@ void print_text(const std::string& image, const Json& status) {
   line("state", status["served"] ? fmt::format("served by process {}, {} connection(s)", word(status["pid"]),
                                                word(status["clients"]))
                                  : "not served");
+  if (!status["mounted_by"].is_null())
+    line("mounted on", word(status["mounted_by"]) + (status["mount_connected"] ? "" : ", which is not connected"));
   if (!status["failure"].is_null()) line("FAILED", word(status["failure"]) + "; fix the cause and restart the server");
   if (!status["image_change"].is_null() && status["image_change"] != status["failure"]) {
     line(is_lost(status) ? "IMAGE LOST" : "moved", word(status["image_change"]));
@@ -198,7 +202,8 @@ void status_command(const std::string& image, StatusForm form) {
   if (const bool met = status["bad_blocks"] != 0; !status.contains("damage")) {
     status["damage"] = {{"known", met}, {"blocks", 0}, {"more", met}, {"tables", false}};
   }
-  for (const char* key : {"image_state", "image_change", "unwritable"}) status.emplace(key, nullptr);
+  for (const char* key : {"image_state", "image_change", "unwritable", "mounted_by"}) status.emplace(key, nullptr);
+  status.emplace("mount_connected", false);
   if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));
   form == StatusForm::kPrometheus ? print_metrics(image, status) : print_text(image, status);
 }

@@ -14,6 +14,7 @@
 #include "control/session.h"
 #include "disk/connection.h"
 #include "disk/digest.h"
+#include "disk/peer.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
 
@@ -22,7 +23,7 @@ namespace logdisk {
 Json BackupService::open(const std::string& point, const std::optional<std::string>& since) {
   const auto connect = [&](const std::string& name) {
     if (name.empty()) throw Error(EINVAL, "a backup needs a snapshot; make one with `logdisk snapshot create`");
-    auto connection = std::make_unique<Connection>(disk_, name, true);
+    auto connection = std::make_unique<Connection>(disk_, name, true, Peer{.address = "logdisk backup"});
     disk_.require_exact(name);
     return connection;
   };

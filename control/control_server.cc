@@ -4,6 +4,7 @@
 #include <poll.h>
 #include <sys/stat.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <chrono>
 #include <cstddef>
@@ -73,7 +74,12 @@ bool ControlServer::listen_as(const std::string& identity) {
   return listeners_.size() > before;
 }
 
-void ControlServer::start(Disk& disk) {
+bool ControlServer::listens_on(int descriptor) const {
+  return std::ranges::find(listeners_, descriptor, &Descriptor::get) != listeners_.end();
+}
+
+void ControlServer::start(Disk& disk, Place place) {
+  place_ = std::move(place);
   acceptor_ = std::thread([this, &disk] { accept_callers(disk); });
 }
 
@@ -127,9 +133,9 @@ void ControlServer::welcome(Disk& disk, Descriptor socket) {
   std::list<Caller> added(1);
   Caller& caller = added.front();
   caller.socket = std::move(socket);
-  caller.thread = std::thread([&disk, &caller] {
+  caller.thread = std::thread([this, &disk, &caller] {
     {
-      Service service(disk);
+      Service service(disk, place_);
       answer_requests(caller.socket.get(), service);
     }
     shutdown(caller.socket.get(), SHUT_RDWR);

@@ -7,6 +7,7 @@
 #include <thread>
 #include <vector>
 
+#include "control/uri.h"
 #include "disk/disk.h"
 #include "engine/base/descriptor.h"
 
@@ -20,7 +21,10 @@ class ControlServer {
   ControlServer& operator=(const ControlServer&) = delete;
   ~ControlServer() { stop(); }
 
-  void start(Disk& disk);
+  [[nodiscard]] bool listens_on(int descriptor) const;
+
+  // `place` is where NBD clients connect.
+  void start(Disk& disk, Place place);
   // Cancels running commands and waits for them.
   void stop();
 
@@ -37,6 +41,7 @@ class ControlServer {
 
   std::vector<Descriptor> listeners_;
   std::vector<std::string> socket_files_;
+  Place place_;
   std::atomic<bool> stopping_ = false;
   std::thread acceptor_;
   std::list<Caller> callers_;  // Only the acceptor thread uses this, until it has been joined.

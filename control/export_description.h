@@ -1,5 +1,5 @@
 // The live disk's description, which an NBD client can ask for. It tells a backup that its target is its own source,
-// or is in use. Other releases read it, so its words must not change.
+// or is in use, and any client how to resume. Other releases read it, so its words must not change.
 #pragma once
 
 #include <fmt/core.h>
@@ -14,13 +14,17 @@ namespace logdisk {
 
 struct ExportDescription {
   static constexpr std::string_view kOpening = "the live disk of logdisk server ";
+  // A point's description is just this and the name.
+  static constexpr std::string_view kBeforeName = "resume as ";
   static constexpr std::string_view kBeforeOthers = "; also open by ";
 
   std::string server;  // Disk::opening_id().
   std::string others;  // The other clients, for people to read. Empty if there are none.
+  std::string name;    // Connection::resumable_name(). parse() leaves it out.
 
   [[nodiscard]] std::string text() const {
-    return fmt::format("{}{}{}{}", kOpening, server, others.empty() ? "" : kBeforeOthers, others);
+    return fmt::format("{}{}; {}{}{}{}", kOpening, server, kBeforeName, name, others.empty() ? "" : kBeforeOthers,
+                       others);
   }
 
   static std::optional<ExportDescription> parse(std::string_view text) {

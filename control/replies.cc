@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <optional>
@@ -90,6 +91,8 @@ Json as_json(const Status& status) {
   return {{"served", status.served},
           {"pid", status.served ? Json(getpid()) : Json()},
           {"clients", status.clients},
+          {"mounted_by", status.holder ? Json(status.holder->host) : Json()},
+          {"mount_connected", status.holder && status.holder->client},
           {"failure", text_or_null(status.failure)},
           {"image_state", kImageStates.at(static_cast<size_t>(status.condition.state))},
           {"image_change", text_or_null(status.condition.change)},
@@ -137,6 +140,29 @@ Json as_json(const std::vector<PointInfo>& points) {
                                                                  {"exclusive_bytes", point.exclusive_bytes}});
   }
   return list;
+}
+
+Json as_json(const ClientList& list) {
+  Json clients = Json::array();
+  for (const ClientInfo& client : list.connections) {
+    clients.push_back({{"id", std::to_string(client.id)},
+                       {"address", client.address},
+                       {"host", text_or_null(client.host)},
+                       {"export", client.point},
+                       {"age_seconds", std::chrono::floor<std::chrono::seconds>(client.age).count()},
+                       {"has_written", client.has_written},
+                       {"mounted", list.holder && list.holder->client == client.id}});
+  }
+  if (list.holder && !list.holder->client) {
+    clients.push_back({{"id", kHolderId},
+                       {"address", nullptr},
+                       {"host", list.holder->host},
+                       {"export", ""},
+                       {"age_seconds", nullptr},
+                       {"has_written", nullptr},
+                       {"mounted", true}});
+  }
+  return {{"clients", clients}};
 }
 
 Json as_json(const Findings& findings) {

@@ -71,12 +71,26 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
              {"arrivals", disk_.arrivals()},
              {"digest_key", disk_.digest_key()}}};
   }
+  if (command == "uri") return {{{"uri", uri()}}};
+  if (command == "evict") disk_.evict(request.at("id"));
+  if (command == "evict" || command == "clients") return {as_json(disk_.clients())};
   if (command == "backup") return {backup_.open(request.at("snapshot"), optional_text(request, "since"))};
   if (command == "changes") return {backup_.changes(number(request.at("offset")))};
   if (command == "read") return backup_.read(ranges(request.at("ranges")), request.value("salvage", false));
   if (command == "digests") return backup_.digests(range(request.at("range")));
   change(command, request, progress);
   return {as_json(disk_.status())};
+}
+
+std::string Service::uri() {
+  if (!place_) {
+    throw Error(ENOTCONN,
+                "the image is not served, so it has no URI; start `logdisk serve` or its systemd service first");
+  }
+  if (place_->endpoint.empty())
+    throw Error(ENOTSUP,
+                "the server listens on neither TCP nor a Unix socket, so it has no URI; serve it on one of those");
+  return place_->uri(disk_.resumable_name());
 }
 
 void Service::change(const std::string& command, const Json& request, const Progress& progress) {

@@ -1,11 +1,14 @@
 // Carries out one caller's management requests on a disk, whether they come over the socket or from this process.
 #pragma once
 
+#include <optional>
 #include <string>
+#include <utility>
 
 #include "control/backup_service.h"
 #include "control/json.h"
 #include "control/session.h"
+#include "control/uri.h"
 #include "disk/disk.h"
 #include "engine/base/progress.h"
 
@@ -13,16 +16,19 @@ namespace logdisk {
 
 class Service : public Session {
  public:
-  explicit Service(Disk& disk) : disk_(disk) {}
+  // `place` is where NBD clients reach the disk. It is absent unless this process serves it.
+  explicit Service(Disk& disk, std::optional<Place> place = {}) : disk_(disk), place_(std::move(place)) {}
 
   // Trusts nothing about the request.
   Reply call(const Json& request, const Progress& progress) override;
 
  private:
   Reply dispatch(const Json& request, const Progress& progress);
+  std::string uri();
   void change(const std::string& command, const Json& request, const Progress& progress);
 
   Disk& disk_;
+  std::optional<Place> place_;
   BackupService backup_{disk_};
 };
 

@@ -7,6 +7,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <exception>
+#include <optional>
 #include <set>
 #include <span>
 #include <string>
@@ -15,17 +16,22 @@
 #include <vector>
 
 #include "cleaner/defragmenter.h"
+#include "disk/clients.h"
 #include "disk/digest.h"
 #include "disk/disk_parts.h"
+#include "disk/export_name.h"
 #include "disk/open_image.h"
 #include "disk/read_ahead.h"
+#include "disk/reports.h"
 #include "disk/scan_detector.h"
 #include "disk/snapshots.h"
 #include "disk/workers.h"
+#include "engine/base/block.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
+#include "engine/base/thread_annotations.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
@@ -57,28 +63,77 @@ void warn_if_doubtful(std::string_view name, const Point& point, WallTime now, b
                                       export_name(point)));
 }
 
+std::string identity_of(const Point& point, const Engine& engine) REQUIRES(engine_lock) {
+  return fmt::format("{} {} {}", point.epoch.value, format_time(point.time), engine.repairs());
+}
+
+// The epoch finds the point. The checksum tells it from a point of another image, or of another past of this one.
+uint64_t exact_id(const Point& point, const Engine& engine) REQUIRES(engine_lock) {
+  Block identity{};
+  std::ranges::transform(identity_of(point, engine), identity.data(), [](char c) { return static_cast<std::byte>(c); });
+  return uint64_t{point.epoch.value} << 32 |
+         static_cast<uint32_t>(data_checksum(engine.image_id(), {}, identity.data()).value);
+}
+
+ExportName parse_name(std::string_view text, bool may_write) {
+  ExportName name = ExportName::parse(text);
+  // Where nobody can write there is nothing to claim.
+  if (!may_write) name.verb = Verb::kAttach;
+  return name;
+}
+
+// Returns the point that the name means, or null for the live disk. Throws if the name is refused.
+const Point* look_up(DiskParts& parts, std::string_view text, const ExportName& name, const Peer& peer)
+    REQUIRES(engine_lock) {
+  Engine& engine = parts.image.engine;
+  if (name.kind == ExportName::Kind::kResumable) parts.claims.require_welcome(name, peer);
+  if (name.is_live()) return nullptr;
+  if (name.kind == ExportName::Kind::kNamed) return &parts.image.snapshots.find(text);
+  const Point* point = engine.points().find(Epoch{static_cast<uint32_t>(name.number >> 32)});
+  if (point != nullptr && exact_id(*point, engine) == name.number) return point;
+  throw Error(ENOENT,
+              "the snapshot or recovery point that this client was reading is gone, or was repaired; unmount or "
+              "detach it, and choose from `logdisk snapshot list --history`");
+}
+
+std::string verdict_on(DiskParts& parts, std::string_view text, bool may_write, const Peer& peer) {
+  try {
+    const Lock lock(parts.image.engine.mutex());
+    look_up(parts, text, parse_name(text, may_write), peer);
+    return "accepted";
+  } catch (const Error& error) {
+    return "refused: " + escape_controls(error.what());
+  }
+}
+
 }  // namespace
 
-Connection::Connection(Disk& disk, std::string_view name, bool read_only, std::string client)
-    : parts_(*disk.parts_), client_(std::move(client)), multi_conn_(!name.starts_with('@')) {
-  OpenImage& image = parts_.image;
-  writable_ = name.empty() && !read_only && image.engine.writable();
-  Lock lock(image.engine.mutex());
-  size_ = image.engine.geometry().disk_size().bytes();
-  if (!name.empty()) {
-    const Point& point = image.snapshots.find(name);
-    view_ = point.epoch;
-    size_ = point.disk_size.bytes();
-    point_id_ = fmt::format("{} {} {}", point.epoch.value, format_time(point.time), image.engine.repairs());
-    warn_if_doubtful(name, point, parts_.clock.wall(), image.snapshots.clock_is_behind());
+// A request from arrival to answer, which a stop and a cut wait for.
+class Connection::Request {
+ public:
+  explicit Request(const Connection& connection) : of_disk_(connection.parts_.workers) {
+    if (connection.client_ != nullptr) of_client_.emplace(connection.parts_.clients, *connection.client_);
   }
-  // Nothing may throw once the reader is counted, or it would block rollbacks for good. merge() does not allocate.
-  std::multiset<std::string> entry{client_};
-  image.snapshots.add_reader(view_);
-  if (view_ == kLive) parts_.live_clients.merge(entry);
-  lock.unlock();
+
+ private:
+  Workers::Request of_disk_;
+  std::optional<Clients::Request> of_client_;
+};
+
+Connection::Connection(Disk& disk, std::string_view name, bool read_only, Peer peer) : parts_(*disk.parts_) {
+  const bool may_write = !read_only && parts_.image.engine.writable();
+  if (name.starts_with(ExportName::kWhy)) {
+    verdict_ = verdict_on(parts_, name.substr(ExportName::kWhy.size()), may_write, peer);
+    return;
+  }
+  try {
+    open(name, may_write, std::move(peer));
+  } catch (const std::exception&) {
+    close();
+    throw;
+  }
   // An image of an earlier format version stays unchanged until a client actually writes.
-  if (!writable_ || image.checkpointer.format_version() != kFormatVersion) return;
+  if (!writable_ || parts_.image.checkpointer.format_version() != kFormatVersion) return;
   try {
     prepare_to_write();
   } catch (const std::exception&) {
@@ -86,21 +141,56 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, std::s
   }
 }
 
-Connection::~Connection() {
+Connection::~Connection() { close(); }
+
+void Connection::open(std::string_view text, bool may_write, Peer peer) {
+  OpenImage& image = parts_.image;
+  const ExportName name = parse_name(text, may_write);
+  if (name.kind == ExportName::Kind::kResumable) image.lineage.note_resuming_client();
+  writable_ = name.is_live() && may_write;
+  multi_conn_ = !text.starts_with('@') || name.kind == ExportName::Kind::kExact;
+
+  // One hold of the lock checks the name and counts the client, so that no rollback or rival comes between.
+  Lock lock(image.engine.mutex());
+  const Point* point = look_up(parts_, text, name, peer);
+  size_ = (point == nullptr ? image.engine.geometry().disk_size() : point->disk_size).bytes();
+  if (point != nullptr) {
+    view_ = point->epoch;
+    point_id_ = identity_of(*point, image.engine);
+    resumable_name_ = ExportName::exact(exact_id(*point, image.engine));
+  }
+  if (name.kind == ExportName::Kind::kNamed)
+    warn_if_doubtful(text, *point, parts_.clock.wall(), image.snapshots.clock_is_behind());
+  const Duration accepted = peer.accepted.value_or(parts_.clock.elapsed());
+  Client::Arrival arrival{std::move(peer), accepted, name, view_, point == nullptr ? "" : export_name(*point), size_};
+  parts_.claims.require_latest(arrival);
+  client_ = &parts_.clients.add(std::move(arrival));
+  if (point != nullptr) return;
+  parts_.claims.enter(lock, *client_);
+  // Whoever displaced this connection meanwhile may have renewed the token, which this client must not learn.
+  if (client_->is_cut()) throw Error(ECONNABORTED, "a later connection has displaced this one");
+  resumable_name_ = ExportName::resumable(image.lineage.now().token);
+}
+
+void Connection::close() {
+  if (client_ == nullptr) return;
   const Lock lock(parts_.image.engine.mutex());
-  parts_.image.snapshots.remove_reader(view_);
-  if (view_ == kLive) parts_.live_clients.erase(parts_.live_clients.find(client_));
+  parts_.clients.remove(*client_);
 }
 
 std::set<std::string> Connection::other_clients() const {
   const Lock lock(parts_.image.engine.mutex());
-  std::set<std::string> others(parts_.live_clients.begin(), parts_.live_clients.end());
-  if (view_ == kLive && parts_.live_clients.count(client_) == 1) others.erase(client_);
+  std::set<std::string> others;
+  for (const Client& client : parts_.clients.all()) {
+    if (&client != client_ && client.is.view == kLive && !client.is_cut()) others.insert(client.who());
+  }
+  if (const std::optional<HolderInfo> holder = parts_.claims.holder(); holder && !holder->client)
+    others.insert(holder->host + " (mounted, but not connected)");
   return others;
 }
 
 void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
-  const Workers::Request request(parts_.workers);
+  const Request request(*this);
   const uint64_t end = offset + buffer.size();
   const ScanDetector::Step step = scan_.on_read(offset, buffer.size());
   uint64_t ready = 0;
@@ -115,7 +205,8 @@ void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
 }
 
 void Connection::write(uint64_t offset, std::span<const std::byte> data, bool durable) {
-  const Workers::Request request(parts_.workers);
+  begin_writing();
+  const Request request(*this);
   prepare_to_write();
   parts_.image.engine.write(offset, data);
   if (durable) parts_.image.engine.flush();
@@ -124,24 +215,25 @@ void Connection::write(uint64_t offset, std::span<const std::byte> data, bool du
 }
 
 void Connection::zero(uint64_t offset, uint64_t bytes, bool durable) {
-  const Workers::Request request(parts_.workers);
+  begin_writing();
+  const Request request(*this);
   prepare_to_write();
   parts_.image.engine.zero(offset, bytes);
   if (durable) parts_.image.engine.flush();
 }
 
 void Connection::flush() {
-  const Workers::Request request(parts_.workers);
+  const Request request(*this);
   if (view_ == kLive) parts_.image.engine.flush();
 }
 
 void Connection::prefetch(uint64_t offset, uint64_t bytes) {
-  const Workers::Request request(parts_.workers);
+  const Request request(*this);
   parts_.image.engine.prefetch(view_, offset, bytes);
 }
 
 std::vector<Extent> Connection::extents(uint64_t offset, uint64_t bytes, size_t most) {
-  const Workers::Request request(parts_.workers);
+  const Request request(*this);
   return parts_.image.engine.extents(view_, offset, bytes, most);
 }
 
@@ -165,12 +257,13 @@ std::vector<uint64_t> Connection::salvage(uint64_t offset, std::span<std::byte> 
 }
 
 void Connection::require_damage(const Error& error) {
-  if (error.code() == ESHUTDOWN || error.code() == EINVAL || error.code() == ENOMEM) throw error;
+  if (error.code() == ESHUTDOWN || error.code() == EINVAL || error.code() == ENOMEM || error.code() == ECONNABORTED)
+    throw error;
   parts_.image.engine.require_readable(view_);
 }
 
 std::vector<Digest> Connection::digests(ByteRange range) {
-  const Workers::Request request(parts_.workers);
+  const Request request(*this);
   std::vector<Digest> digests(divide_up(range.bytes, kBlockBytes), kUnknownDigest);
   try {
     const std::vector<Mapping> mappings =
@@ -183,14 +276,25 @@ std::vector<Digest> Connection::digests(ByteRange range) {
 }
 
 uint64_t Connection::changes_since(const Connection& base, uint64_t offset, uint64_t end, std::vector<Extent>& found) {
+  const Request request(*this);
+  const Request of_base(base);
   Engine& engine = parts_.image.engine;
   Lock lock(engine.mutex());
   return engine.points().changes(lock, view_, base.view_, offset, end, found);
 }
 
+// This may wait for other connections' requests, so it must not count as a request of this one.
+void Connection::begin_writing() {
+  if (began_writing_) return;
+  if (!writable_) throw Error(EROFS, "this export is read-only; connect to the default export to write");
+  Lock lock(parts_.image.engine.mutex());
+  parts_.claims.begin_writing(lock, *client_);
+  began_writing_ = true;
+}
+
 void Connection::prepare_to_write() {
   if (prepared_) return;
-  if (!writable_) throw Error(EROFS, "this export is read-only; connect to the default export to write");
+  // This also makes the connection's claim or takeover durable.
   parts_.image.activate();
   // Activating once is enough, since no rollback can begin while this connection lasts.
   prepared_ = true;

@@ -12,18 +12,21 @@
 
 #include "disk/digest.h"
 #include "disk/disk.h"
+#include "disk/peer.h"
 #include "disk/scan_detector.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
 
+class Client;
 struct DiskParts;
 
 class Connection {
  public:
-  // `name` is empty for the live disk. Throws ENOENT for an unknown one. `client` says who connects.
-  Connection(Disk& disk, std::string_view name, bool read_only, std::string client = {});
+  // `name` is an export's, as in disk/export_name.h. Throws if it is unknown or refused. Once the connection has been
+  // cut off, its requests throw ECONNABORTED.
+  Connection(Disk& disk, std::string_view name, bool read_only, Peer peer = {});
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
   ~Connection();
@@ -31,10 +34,14 @@ class Connection {
   [[nodiscard]] uint64_t size() const { return size_; }
   [[nodiscard]] bool writable() const { return writable_; }
   // Whether all connections to this export see the same data (NBD's multi-conn). False for a time such as @-10m, which
-  // may mean a later point to a later connection.
+  // may mean a later point to a later connection, and for a @live- name, whose connections displace each other.
   [[nodiscard]] bool multi_conn() const { return multi_conn_; }
 
-  // Who else has the live disk open, each named once.
+  // The name that leads to the same contents again, or is refused.
+  [[nodiscard]] const std::string& resumable_name() const { return resumable_name_; }
+  // For a @why name, which has no contents: "accepted", or "refused: " and the reason. Otherwise empty.
+  [[nodiscard]] const std::string& verdict() const { return verdict_; }
+  // Who else has the live disk open or mounted, each named once.
   [[nodiscard]] std::set<std::string> other_clients() const;
 
   void read(uint64_t offset, std::span<std::byte> buffer);
@@ -59,18 +66,26 @@ class Connection {
   uint64_t changes_since(const Connection& base, uint64_t offset, uint64_t end, std::vector<Extent>& found);
 
  private:
+  class Request;
+
+  void open(std::string_view text, bool may_write, Peer peer);
+  void close();
+  void begin_writing();
   void prepare_to_write();
   void widen(uint64_t offset, uint64_t end);
   void read_ahead(const ScanDetector::Step& step, uint64_t end);
   void report_scanned(uint64_t from, uint64_t end);
 
   DiskParts& parts_;
-  std::string client_;
+  Client* client_ = nullptr;  // Null only for a @why name.
   Epoch view_ = kLive;
   std::string point_id_;
+  std::string resumable_name_;
+  std::string verdict_;
   uint64_t size_ = 0;
   bool writable_ = false;
-  bool multi_conn_;
+  bool multi_conn_ = false;
+  std::atomic<bool> began_writing_ = false;
   std::atomic<bool> prepared_ = false;
   ScanDetector scan_;
 };

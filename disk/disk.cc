@@ -10,7 +10,9 @@
 #include <string>
 #include <utility>
 
+#include "disk/clients.h"
 #include "disk/disk_parts.h"
+#include "disk/export_name.h"
 #include "disk/image.h"
 #include "disk/open_image.h"
 #include "disk/reports.h"
@@ -71,6 +73,21 @@ void Disk::require_room() const {
 // Each command counts as a request, so that a script of commands does not set off idle work after every one.
 // Each is also validated before its first write, so that a refused command never raises an old image's format version.
 
+std::string Disk::resumable_name() {
+  const Workers::Request busy(parts_->workers);
+  const uint64_t token = parts_->image.lineage.now().token;
+  parts_->image.save_lineage();
+  return ExportName::resumable(token);
+}
+
+void Disk::evict(const std::string& id) {
+  const Workers::Request busy(parts_->workers);
+  Lock lock(parts_->image.engine.mutex());
+  parts_->claims.evict(lock, id);
+  lock.unlock();
+  parts_->image.save_lineage();
+}
+
 void Disk::create_snapshot(const std::string& name, const std::optional<std::string>& at) {
   const Workers::Request busy(parts_->workers);
   OpenImage& image = parts_->image;
@@ -123,6 +140,9 @@ void Disk::roll_back(const std::string& name, const Progress& progress) {
 void Disk::grow(const SizeRequest& request) {
   const Workers::Request busy(parts_->workers);
   parts_->image.grow(request);
+  const Lock lock(parts_->image.engine.mutex());
+  const uint64_t size = parts_->image.engine.geometry().disk_size().bytes();
+  parts_->clients.cut([&](const Client& client) { return client.is.name.seat != 0 && client.is.size_bytes < size; });
 }
 
 void Disk::compact(const Progress& progress) {

@@ -57,6 +57,15 @@ class Disk {
   // For digest_of(). Clients must never learn it, or their data could pass for a log record.
   [[nodiscard]] uint64_t digest_key() const;
 
+  // ---- Clients
+
+  // The export that leads to the live disk for as long as no acknowledged write may have been lost. Durable on return.
+  [[nodiscard]] std::string resumable_name();
+  [[nodiscard]] ClientList clients() const;
+  // Cuts off the connection with this id, or with kHolderId those of the holder. An attachment of the client commands
+  // also loses its claim, durably, and may not connect again. Throws ENOENT.
+  void evict(const std::string& id);
+
   // ---- Points. A point's name is a snapshot's name, or `@` and a time. An unknown one throws ENOENT.
 
   // The snapshots, oldest first, without their exclusive_bytes.
@@ -78,6 +87,7 @@ class Disk {
 
   // ---- Upkeep, all of it while clients keep writing
 
+  // Cuts off the client commands' connections that have the old size, so that they connect again.
   void grow(const SizeRequest& request);
   // Puts the whole disk in logical order, removes garbage, and returns the space to the host.
   void compact(const Progress& progress);

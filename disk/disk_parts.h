@@ -4,18 +4,17 @@
 #include <fmt/core.h>
 
 #include <cstdint>
-#include <set>
 #include <string>
 #include <utility>
 
+#include "disk/claims.h"
+#include "disk/clients.h"
 #include "disk/image.h"
 #include "disk/open_image.h"
 #include "disk/read_ahead.h"
 #include "disk/settings.h"
 #include "disk/workers.h"
 #include "engine/base/clock.h"
-#include "engine/base/engine_lock.h"
-#include "engine/base/thread_annotations.h"
 #include "recovery/create.h"
 #include "recovery/roll_forward.h"
 
@@ -33,8 +32,8 @@ struct DiskParts {
   ReadAhead read_ahead{image.engine};
   Workers workers{image, locked.store()};
   const std::string opening_id = fmt::format("{:016x}", random_number());
-  // Who has the live disk open, once for each connection.
-  std::multiset<std::string> live_clients GUARDED_BY(engine_lock);
+  Clients clients{image.engine, image.snapshots};
+  Claims claims{clients, image.lineage};
 };
 
 }  // namespace logdisk

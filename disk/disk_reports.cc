@@ -9,6 +9,7 @@
 
 #include "cleaner/cleaner.h"
 #include "cleaner/placement.h"
+#include "disk/clients.h"
 #include "disk/disk.h"
 #include "disk/disk_parts.h"
 #include "disk/history.h"
@@ -77,6 +78,7 @@ Status Disk::status() const {
   space.host_full |= waits_for_room;
   return {.served = parts_->workers.started(),
           .clients = image.snapshots.reader_count(),
+          .holder = parts_->claims.holder(),
           .failure = engine.failure(),
           .condition = condition,
           .format_version = image.checkpointer.format_version(),
@@ -109,6 +111,17 @@ uint64_t Disk::digest_key() const { return parts_->image.engine.image_id(); }
 uint64_t Disk::arrivals() const {
   const Lock lock(parts_->image.engine.mutex());
   return parts_->image.snapshots.writers_seen();
+}
+
+ClientList Disk::clients() const {
+  const Lock lock(parts_->image.engine.mutex());
+  ClientList list{.holder = parts_->claims.holder()};
+  for (const Client& client : parts_->clients.all()) {
+    if (client.is_cut()) continue;
+    list.connections.push_back({client.id, client.is.peer.address, client.is.name.host, client.is.point,
+                                parts_->clock.elapsed() - client.is.accepted, client.has_written});
+  }
+  return list;
 }
 
 std::vector<PointInfo> Disk::snapshots() const {

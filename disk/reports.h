@@ -15,6 +15,29 @@
 
 namespace logdisk {
 
+// Who has the disk mounted.
+struct HolderInfo {
+  std::string host;
+  std::optional<uint64_t> client;  // The id of its connection, if it has one now.
+};
+
+// What names the holder in place of a connection's id.
+inline constexpr std::string_view kHolderId = "holder";
+
+struct ClientInfo {
+  uint64_t id = 0;
+  std::string address;
+  std::string host;   // Empty unless the client has said it.
+  std::string point;  // The lasting name of what it reads. Empty for the live disk.
+  Duration age{};
+  bool has_written = false;
+};
+
+struct ClientList {
+  std::vector<ClientInfo> connections;  // Oldest first.
+  std::optional<HolderInfo> holder;
+};
+
 struct Status {
   // The counts are since the image was opened.
   struct Cleaning {
@@ -37,6 +60,7 @@ struct Status {
 
   bool served = false;
   uint64_t clients = 0;
+  std::optional<HolderInfo> holder;
   std::string failure;  // The cause of the fatal error, or empty if there has been none.
   StoreCondition condition;
   uint32_t format_version = 0;

@@ -96,13 +96,16 @@ void Snapshots::require_can_roll_back(Lock& lock, const std::string& name) {
 
 void Snapshots::require_unread(const std::string& name) const {
   if (is_read(find(name).epoch))
-    throw Error(EBUSY, "the snapshot '{}' is being read; disconnect its clients first", name);
+    throw Error(EBUSY, "the snapshot '{}' is being read; disconnect its clients first, which `logdisk clients` lists",
+                name);
 }
 
 void Snapshots::require_no_readers() const {
   if (readers_.empty()) return;
-  throw Error(EBUSY, "a rollback would change the disk under {} connection(s); unmount and detach first",
-              reader_count());
+  throw Error(
+      EBUSY,
+      "a rollback would change the disk under {} connection(s); unmount and detach first, or see `logdisk clients`",
+      reader_count());
 }
 
 void Snapshots::create(Lock& lock, const std::string& name, const std::optional<std::string>& at) {

@@ -29,7 +29,7 @@ _logdisk() {
         _logdisk_offer 'auto nbd loop fuse'
     elif [[ $prev == --sector-size ]]; then
         _logdisk_offer '512 4096'
-    elif [[ $prev == --partition ]]; then
+    elif [[ $prev == --partition || $prev == --evict ]]; then
         return
     elif [[ $prev == --type || $prev == -t ]]; then
         _logdisk_offer 'ext4 xfs btrfs'

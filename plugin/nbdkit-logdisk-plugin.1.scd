@@ -17,9 +17,57 @@ of the disk can be kept.
 *logdisk serve* runs nbdkit with this plugin and safe defaults. Plain nbdkit
 listens on every interface, without authentication, unless told otherwise.
 
+# EXPORTS
+
 The default export is the live disk. Each snapshot is a read-only export with
 the snapshot's name. A past time is a read-only export with a name like
-*@2026-01-31T09:30:00Z* or *@-10m*. Other names are refused.
+*@2026-01-31T09:30:00Z* or *@-10m*.
+
+The names below are for clients that reconnect. An export's description gives
+its own, after *resume as*. Their numbers are 16 lower-case hex digits. Any other
+name is refused.
+
+*@live-*_TOKEN_
+	The live disk, until an acknowledged write may have been lost. *logdisk uri*
+	prints this name. A connection's first change cuts off the older connections
+	of this name.
+
+*@live-*_TOKEN_/_VERB_/_SEAT_/_ATTACHMENT_/_HOST_
+	The same for the client commands. _SEAT_ stands for a machine, and
+	_ATTACHMENT_ for one attachment there; neither may be zero. _HOST_ is for
+	people: 1 to 63 letters, digits, dots, dashes or underscores. Connecting cuts
+	off the seat's older connections.
+
+*@point-*_ID_
+	One exact snapshot or recovery point, until it is deleted or repaired.
+
+*@why*_NAME_
+	An empty export whose description is *accepted*, or *refused:* and the reason
+	why _NAME_ would be. Asking changes nothing.
+
+A connection that is cut off loses its socket and gets no error reply. Its
+running requests end before the newcomer goes on, and no others are applied.
+
+The _holder_ is the attachment that has the disk mounted. The image remembers it
+for as long as the token lasts. A read-only server treats each _VERB_ as *attach*.
+
+*attach*
+	Make no claim.
+
+*claim*
+	Become the holder. The holder's seat always may. Another is refused while
+	there is a holder, or while a connection that has written is open and has
+	another seat, a bare *@live-* name, or another network address.
+
+*takeover*
+	Cut off all other connections to the live disk, change the token, and become
+	the holder.
+
+*resume*
+	Reconnect as the holder. Any other attachment is refused.
+
+*release*
+	Give up the claim, if this attachment has it.
 
 # PARAMETERS
 
@@ -57,6 +105,11 @@ the snapshot's name. A past time is a read-only export with a name like
 	their handshake. The default is 1024. The process's limits on open files,
 	threads and address space can lower it, but not below 4.
 
+*peer-timeout=*_DURATION_
+	Drop a TCP client that has been unreachable, or has taken none of the data
+	sent to it, for this long. Also drop any client that takes this long over its
+	handshake. An idle client stays. The default is 60s; *0* means never.
+
 *takeover=true*
 	Fence the current server of an *rbd:* image, and serve the image here.
 
@@ -64,13 +117,15 @@ the snapshot's name. A past time is a read-only export with a name like
 	Print this line on standard output once clients can connect.
 
 *stop-timeout=*_DURATION_
-	When asked to stop, wait only this long for idle clients, then flush and exit.
-	Without this parameter, nbdkit waits until every client has left.
+	When asked to stop, the server disconnects its clients. If it cannot find a
+	client's socket, as with *--single* or without /proc, it waits only this long
+	for that client, then flushes and exits. Without this parameter, it waits until
+	the client has left.
 
 *stop-deadline=*_DURATION_
 	When asked to stop, give up on a store that finishes no I/O for this long, and
 	exit with status 1. Writes that were not flushed may then be lost. Time spent
-	waiting for idle clients does not count. The default is 20s; *0* means never.
+	waiting for clients does not count. The default is 20s; *0* means never.
 
 *logdisk*(1) says how to write sizes and durations.
 

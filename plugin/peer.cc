@@ -2,27 +2,29 @@
 
 #include <fmt/core.h>
 #include <nbdkit-plugin.h>
-#include <netdb.h>
 #include <sys/socket.h>
 
-#include <array>
+#include <algorithm>
 #include <cstdint>
 #include <string>
 
 namespace logdisk {
 
-std::string describe_peer() {
-  sockaddr_storage address{};
-  socklen_t length = sizeof address;
-  auto* peer = reinterpret_cast<sockaddr*>(&address);
-  if (nbdkit_peer_name(peer, &length) != 0) return "an unknown client";
-  if (address.ss_family == AF_UNIX) {
-    const int64_t process = nbdkit_peer_pid();
-    return process > 0 ? fmt::format("process {}", process) : "a local process";
+Address peer_address() {
+  return Address::from([](sockaddr* address, socklen_t* length) { return nbdkit_peer_name(address, length); });
+}
+
+pid_t peer_process() { return static_cast<pid_t>(std::max<int64_t>(nbdkit_peer_pid(), 0)); }
+
+Peer describe_peer() {
+  const Address address = peer_address();
+  if (address.family() == AF_UNIX) {
+    const pid_t process = peer_process();
+    return {process > 0 ? fmt::format("process {}", process) : "a local process"};
   }
-  std::array<char, NI_MAXHOST> host{};
-  const bool named = getnameinfo(peer, length, host.data(), host.size(), nullptr, 0, NI_NUMERICHOST) == 0;
-  return named ? host.data() : "an unknown client";
+  const std::string host = address.host();
+  if (host.empty()) return {"an unknown client"};
+  return {host, !host.starts_with("127.") && !host.starts_with("::ffff:127.") && host != "::1"};
 }
 
 }  // namespace logdisk

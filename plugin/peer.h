@@ -1,11 +1,17 @@
 // Who is at the other end of the connection that this thread serves.
 #pragma once
 
-#include <string>
+#include "disk/peer.h"
+#include "plugin/sockets.h"
 
 namespace logdisk {
 
-// An IP address, or on a Unix socket a process id, for people to read.
-std::string describe_peer();
+// Empty if nbdkit cannot tell.
+Address peer_address();
+// On a Unix socket, the client's process id. Zero if that process is outside this container.
+pid_t peer_process();
+
+// Fills in the address, which on a Unix socket is a process id.
+Peer describe_peer();
 
 }  // namespace logdisk

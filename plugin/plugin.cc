@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <cstdio>
 #include <exception>
+#include <memory>
 #include <string>
 
 #include "control/export_description.h"
@@ -46,7 +47,8 @@ int guarded(Action action) {
     action();
     return 0;
   } catch (const std::exception& error) {
-    log(LogLevel::kError, error.what());
+    // A connection that was cut off is no failure, and its socket takes no reply.
+    log(code_of(error) == ECONNABORTED ? LogLevel::kDebug : LogLevel::kError, error.what());
     nbdkit_set_error(client_code(code_of(error)));
     return -1;
   }
@@ -80,19 +82,22 @@ void* open_export(int read_only) {
   return opened;
 }
 
-const char* describe_export(void* handle) {
+std::string description_of(const Connection& opened) {
   constexpr size_t kMostNamed = 4;
+  if (!opened.verdict().empty()) return opened.verdict();
+  if (!opened.point_id().empty()) return fmt::format("{}{}", ExportDescription::kBeforeName, opened.resumable_name());
+  ExportDescription description{.server = server().disk().opening_id(), .name = opened.resumable_name()};
+  size_t named = 0;
+  for (const std::string& client : opened.other_clients()) {
+    if (++named <= kMostNamed) description.others += named == 1 ? client : ", " + client;
+  }
+  if (named > kMostNamed) description.others += fmt::format(" and {} more", named - kMostNamed);
+  return description.text();
+}
+
+const char* describe_export(void* handle) {
   const char* text = nullptr;
-  guarded([&] {
-    if (!connection(handle).point_id().empty()) return;
-    ExportDescription description{server().disk().opening_id()};
-    size_t named = 0;
-    for (const std::string& client : connection(handle).other_clients()) {
-      if (++named <= kMostNamed) description.others += named == 1 ? client : ", " + client;
-    }
-    if (named > kMostNamed) description.others += fmt::format(" and {} more", named - kMostNamed);
-    text = nbdkit_strdup_intern(description.text().c_str());
-  });
+  guarded([&] { text = nbdkit_strdup_intern(description_of(connection(handle)).c_str()); });
   return text;
 }
 
@@ -150,9 +155,10 @@ nbdkit_plugin make_plugin() noexcept {
       "history-interval=DURATION The time between recovery points (default 10s).\n"
       "allow=ADDRESS[/BITS],...  Accept only clients at these addresses.\n"
       "max-clients=N             Refuse connections beyond this many (default 1024).\n"
+      "peer-timeout=DURATION     Drop a client that has been unreachable this long (default 60s).\n"
       "takeover=true             Fence the present server of an rbd: image.\n"
       "ready-message=TEXT        Print this on standard output once clients can connect.\n"
-      "stop-timeout=DURATION     When asked to stop, wait only this long for idle clients.\n"
+      "stop-timeout=DURATION     When asked to stop, wait only this long for connections to end.\n"
       "stop-deadline=DURATION    And only this long for a store that hangs (default 20s).";
 
   plugin.load = [] { server(); };
@@ -166,7 +172,7 @@ nbdkit_plugin make_plugin() noexcept {
   plugin.preconnect = [](int /*read_only*/) { return guarded([] { server().admit(); }); };
   plugin.list_exports = list_exports;
   plugin.open = open_export;
-  plugin.close = [](void* handle) { delete &connection(handle); };
+  plugin.close = [](void* handle) { server().disconnect(std::unique_ptr<Connection>(&connection(handle))); };
   plugin.get_size = [](void* handle) { return static_cast<int64_t>(connection(handle).size()); };
   plugin.export_description = describe_export;
   plugin.block_size = block_size;

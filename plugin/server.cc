@@ -19,6 +19,7 @@
 #include <utility>
 
 #include "disk/image.h"
+#include "disk/peer.h"
 #include "engine/base/at_exit.h"
 #include "engine/base/descriptor.h"
 #include "engine/base/error.h"
@@ -68,6 +69,8 @@ void Server::configure(std::string_view key, const char* value) {
     stop_times_.timeout = parse_duration(value);
   } else if (key == "stop-deadline") {
     stop_times_.deadline = parse_duration(value);
+  } else if (key == "peer-timeout") {
+    peer_timeout_ = parse_duration(value);
   } else if (key == "max-clients") {
     max_clients_ = parse_max_clients(value);
   } else if (!settings_.set(key, value)) {
@@ -95,11 +98,18 @@ void Server::get_ready() {
 }
 
 void Server::start(uint64_t workers) {
-  log_.start();
-  stopper_->watch();
+  // Look before an rbd: image is opened, since Ceph may listen on a socket of its own.
+  listeners_.emplace([this](int descriptor) { return control_ && control_->listens_on(descriptor); });
+  sockets_.emplace(*listeners_, peer_timeout_);
+  log_.start([this](std::string_view line) { return sockets_->explains(line); });
+  sockets_->start();
+  stopper_->watch([this] {
+    listeners_->stop_accepting();
+    sockets_->hang_up_all();
+  });
   if (!disk_) open();
   disk_->start();
-  control_->start(*disk_);
+  control_->start(*disk_, listeners_->place());
   stopper_->serve([this] { return connecting_ > 0 || disk_->busy(); }, [this] { return close(); });
   admission_.emplace(max_clients_, settings_.cache_bytes + kBufferBytes, workers);
   if (const Descriptor output = std::move(ready_output_);
@@ -110,13 +120,33 @@ void Server::start(uint64_t workers) {
 
 void Server::admit() {
   allowed_.require_peer();
-  admission_->admit();
+  try {
+    admission_->admit();
+  } catch (const Error&) {
+    sockets_->pass_over();
+    throw;
+  }
+  sockets_->admit();
 }
 
 std::unique_ptr<Connection> Server::connect(std::string_view name, bool read_only) {
   ++connecting_;
   const AtExit done([this] { --connecting_; });
-  return std::make_unique<Connection>(*disk_, name, read_only, describe_peer());
+  Peer peer = describe_peer();
+  ClientSockets::introduce(peer);
+  sockets_->set_handshaking(false);
+  try {
+    return std::make_unique<Connection>(*disk_, name, read_only, std::move(peer));
+  } catch (const std::exception&) {
+    sockets_->set_handshaking(true);
+    throw;
+  }
+}
+
+void Server::disconnect(std::unique_ptr<Connection> connection) {
+  connection.reset();
+  // A client may only have asked about the export, and then goes on with its handshake.
+  sockets_->set_handshaking(true);
 }
 
 void Server::stop() {

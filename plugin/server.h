@@ -2,6 +2,7 @@
 #pragma once
 
 #include <atomic>
+#include <chrono>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -20,6 +21,8 @@
 #include "engine/base/mutex.h"
 #include "plugin/admission.h"
 #include "plugin/allow_list.h"
+#include "plugin/client_sockets.h"
+#include "plugin/listeners.h"
 #include "plugin/server_log.h"
 #include "plugin/stop_signals.h"
 #include "plugin/stopper.h"
@@ -39,6 +42,7 @@ class Server {
   // Throws unless the client that is connecting on this thread may go on.
   void admit();
   std::unique_ptr<Connection> connect(std::string_view name, bool read_only);
+  void disconnect(std::unique_ptr<Connection> connection);
   // Returns only if everything is durable.
   void stop();
 
@@ -58,10 +62,13 @@ class Server {
   std::string ready_message_;
   Descriptor ready_output_;
   StopTimes stop_times_;
+  Duration peer_timeout_ = std::chrono::seconds(60);
 
   ServerLog log_;
   std::optional<Stopper> stopper_;
   std::optional<Admission> admission_;
+  std::optional<Listeners> listeners_;
+  std::optional<ClientSockets> sockets_;
   std::unique_ptr<Disk> disk_;
   std::unique_ptr<ControlServer> control_;
   std::atomic<unsigned> connecting_ = 0;  // Threads in connect(), which may wait for the store.

@@ -10,8 +10,10 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdio>
+#include <functional>
 #include <new>
 #include <thread>
+#include <utility>
 
 #include "plugin/nbdkit_options.h"
 
@@ -54,7 +56,8 @@ ServerLog::ServerLog() : loaded_in_(getpid()), destination_(destination()) {
   });
 }
 
-void ServerLog::start() {
+void ServerLog::start(std::function<bool(std::string_view)> is_expected) {
+  is_expected_ = std::move(is_expected);
   destination_ = destination();
   take_over_stderr();
   std::thread([this] { summarize_periodically(); }).detach();
@@ -112,7 +115,8 @@ void ServerLog::receive_from_stderr(std::string_view text) {
   for (size_t end = 0; (end = unfinished_line_.find('\n')) != std::string::npos;) {
     const std::string line = unfinished_line_.substr(0, end);
     unfinished_line_.erase(0, end + 1);
-    if (passing_on || is_debug_line(line) || admit(nbdkits_, line)) write_to_stderr(line + '\n');
+    if (passing_on || is_debug_line(line) || (!is_expected_(line) && admit(nbdkits_, line)))
+      write_to_stderr(line + '\n');
   }
 }
 

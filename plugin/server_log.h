@@ -3,6 +3,7 @@
 
 #include <sys/types.h>
 
+#include <functional>
 #include <string>
 #include <string_view>
 
@@ -18,8 +19,9 @@ class ServerLog {
   // Becomes the destination of log().
   ServerLog();
 
-  // Call after nbdkit has forked, and before any other thread starts.
-  void start();
+  // Call after nbdkit has forked, and before any other thread starts. `is_expected` picks lines of nbdkit's to leave
+  // out. It runs on the thread that logs.
+  void start(std::function<bool(std::string_view)> is_expected);
 
   // These two bypass the limits. A notice is no error, which nbdkit cannot express.
   void notice(std::string_view text) const;
@@ -42,6 +44,7 @@ class ServerLog {
   FloodLimit ours_;
   FloodLimit nbdkits_;
   std::string unfinished_line_;  // The lock of the stderr stream guards this.
+  std::function<bool(std::string_view)> is_expected_;
   Doorbell logged_;
 };
 

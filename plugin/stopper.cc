@@ -37,7 +37,8 @@ void Stopper::run_before_fork(const std::function<void()>& work) {
   work();
 }
 
-void Stopper::watch() {
+void Stopper::watch(std::function<void()> hang_up) {
+  hang_up_ = std::move(hang_up);
   StopSignals::fork_is_over();
   watchdog_ = std::thread([this] {
     await_signal();
@@ -64,6 +65,7 @@ void Stopper::finish() {
 void Stopper::await_signal() {
   const std::optional<StopSignals::Signal> signal = signals_.wait();
   cause_ = signal ? signal->cause : "nbdkit's own decision, not a signal";
+  if (signal) hang_up_();
   nbdkit_shutdown();
   asked_.ring();
 }
@@ -96,7 +98,7 @@ void Stopper::close_when_asked() {
   asked_.wait();
   log_.notice(fmt::format("stopping on {}", cause_));
   phase_ = Phase::kAwaitingClients;
-  // nbdkit waits for idle clients without limit, and a plugin cannot disconnect them.
+  // nbdkit waits without limit for an idle client whose socket could not be found.
   times_.timeout ? clients_left_.nap(*times_.timeout) : clients_left_.wait();
   phase_ = Phase::kClosing;
   std::string loss;

@@ -16,7 +16,7 @@
 namespace logdisk {
 
 struct StopTimes {
-  // How long to wait for clients to leave. If unset, without limit.
+  // How long to wait for connections to end. If unset, without limit.
   std::optional<Duration> timeout;
   // How long to wait for a store that finishes nothing. If zero, without limit.
   Duration deadline = std::chrono::seconds(20);
@@ -29,8 +29,9 @@ class Stopper {
 
   // Runs the work that precedes nbdkit's fork. No client has written yet, so a signal ends the process at once.
   void run_before_fork(const std::function<void()>& work);
-  // From now on a signal makes nbdkit quit, and the deadline applies.
-  void watch();
+  // From now on a signal makes nbdkit quit, and the deadline applies. nbdkit answers requests with ESHUTDOWN once it is
+  // quitting, so `hang_up` comes first, and disconnects the clients.
+  void watch(std::function<void()> hang_up);
   // The disk is open. `busy` tells whether a request is running. `close` makes everything durable, or throws. It
   // returns what became of the image's file, if that was removed or replaced.
   void serve(std::function<bool()> busy, std::function<std::string()> close);
@@ -48,6 +49,7 @@ class Stopper {
   ServerLog& log_;
   StopTimes times_;
   StopSignals signals_;
+  std::function<void()> hang_up_;
   std::function<bool()> busy_;
   std::function<std::string()> close_;
   std::atomic<Phase> phase_ = Phase::kOpening;

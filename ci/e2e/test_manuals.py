@@ -10,7 +10,7 @@ from helpers.harness import PLUGIN, ROOT, Server, logdisk, run
 def test_the_manual_has_each_commands_options() -> None:
     page = (ROOT / "cli/logdisk.1.scd").read_text().split("\n# EXIT STATUS")[0]
     sections = re.findall(r"^## ([a-z ]+) IMAGE.*?\n(.*?)(?=^## |\Z)", page, re.M | re.S)
-    assert len(sections) == 12
+    assert len(sections) == 14
     for command, text in sections:
         in_help = set(re.findall(r"^  (--[a-z-]+)", logdisk(*command.split(), "--help").stdout, re.M))
         # These two accept --force for symmetry, and the page says so under rollback.

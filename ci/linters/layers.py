@@ -15,7 +15,8 @@ ENGINE_INTERFACE = [f"engine/{name}.h" for name in ("engine", "demand", "figures
 # The cleaner and recovery may name the types of the tables and the log, which their access classes hand out.
 ENGINE_HELPER = [*LOG, *ENGINE_INTERFACE, "engine/survey.h"]
 DISK_INTERFACE = [*BASE, "engine/figures.h", "engine/store/location.h",
-                  *(f"disk/{name}.h" for name in ("connection", "digest", "disk", "image", "reports", "settings"))]
+                  *(f"disk/{name}.h"
+                    for name in ("connection", "digest", "disk", "image", "peer", "reports", "settings"))]
 
 # What the files of each folder may include besides their own folder's, from the bottom layer up.
 MAY_INCLUDE: dict[str, list[str]] = {

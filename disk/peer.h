@@ -1,0 +1,23 @@
+// The other end of a connection, as whoever accepted it knows it.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+
+#include "engine/base/clock.h"
+
+namespace logdisk {
+
+struct Peer {
+  // For people to read, like "192.0.2.7" or "process 4711".
+  std::string address;
+  // Whether `address` is the network address of another machine.
+  bool is_remote = false;
+  // Clock::elapsed() when it was accepted, if that was before it named an export.
+  std::optional<Duration> accepted;
+  // Shuts down the socket, if there is one. Any thread may call it, with locks held, so it neither waits nor throws.
+  std::function<void()> hang_up;
+};
+
+}  // namespace logdisk
