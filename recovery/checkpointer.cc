@@ -66,8 +66,11 @@ void Checkpointer::save_lineage(const Lineage& lineage) {
   const MutexLock turn(mutex_);
   Lock lock(engine_.mutex());
   Header next = header_;
-  ++next.root_block.as<Root>().number;
-  next.root_block.as<Root>().lineage = lineage;
+  Root& root = next.root_block.as<Root>();
+  ++root.number;
+  root.lineage = lineage;
+  // The root keeps its format version, which says how to read the rest of it.
+  seal(next.root_block, kRootMagic, engine_.image_id(), root.seal.version);
   engine_.or_fail([&]() REQUIRES(mutex_, engine_lock) { write_roots(lock, next); });
 }
 
@@ -198,6 +201,7 @@ void Checkpointer::write(Lock& lock, const Geometry& geometry) {
   engine_.change_store(lock, [&](Store& store) { frozen.write(store, engine_.image_id()); });
   engine_.flush_store(lock);
   root.tree = frozen.root();
+  seal(next.root_block, kRootMagic, engine_.image_id());
   write_roots(lock, next);
 
   tables.pages.commit(frozen);
@@ -209,7 +213,6 @@ void Checkpointer::write(Lock& lock, const Geometry& geometry) {
 }
 
 void Checkpointer::write_roots(Lock& lock, Header& next) {
-  seal(next.root_block, kRootMagic, engine_.image_id());
   for (const Pba place : kRootPlaces) {
     engine_.interleave(lock);
     engine_.change_store(lock, [&](Store& store) {

@@ -58,9 +58,9 @@ bool page_matches(Checksum expected, uint64_t image_id, unsigned level, PageId f
   return expected.value == crc32c(contents.bytes, crc32c(std::as_bytes(std::span(position))));
 }
 
-void seal(Block& block, const Magic& magic, uint64_t image_id) {
+void seal(Block& block, const Magic& magic, uint64_t image_id, uint8_t version) {
   auto& head = block.as<Seal>();
-  head = {.magic = magic, .version = kFormatVersion, .image_id = image_id};
+  head = {.magic = magic, .version = version, .image_id = image_id};
   const Checksum checksum = sealed_checksum(block);
   head.checksum_low = static_cast<uint32_t>(checksum.value);
   head.checksum_high = checksum.value >> 32 & kChecksumHighMask;

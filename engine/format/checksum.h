@@ -24,7 +24,7 @@ Checksum page_checksum(uint64_t image_id, unsigned level, PageId first, const Bl
 bool page_matches(Checksum expected, uint64_t image_id, unsigned level, PageId first, const Block& contents);
 
 // Fills in the block's Seal. A superblock's always has a CRC, so that any release can tell a newer format from damage.
-void seal(Block& block, const Magic& magic, uint64_t image_id);
+void seal(Block& block, const Magic& magic, uint64_t image_id, uint8_t version = kFormatVersion);
 bool is_sealed(const Block& block, const Magic& magic, uint64_t image_id);
 
 // For making ids. The value never changes between releases.
