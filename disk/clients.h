@@ -79,7 +79,7 @@ class Clients {
   // The oldest of the chosen clients that has not been cut off, or null.
   [[nodiscard]] const Client* find(const Choice& chosen) const REQUIRES(engine_lock);
 
-  // No further request of the chosen clients begins. Follow it with await_cuts().
+  // No further request of the chosen clients begins. Those that have begun may still be running.
   void cut(const Choice& chosen) REQUIRES(engine_lock);
   // Waits until no client of `view` that was cut off, by anyone, has a request running. Never call it within a Request.
   void await_cuts(Lock& lock, Epoch view) REQUIRES(engine_lock);

@@ -128,16 +128,13 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, Peer p
   }
   try {
     open(name, may_write, std::move(peer));
+    // An image of an earlier format version stays unchanged until a client actually writes.
+    if (writable_ && parts_.image.checkpointer.format_version() == kFormatVersion) try_to_prepare();
+    // Not for a client that is refused: an older copy of the image would record itself as the latest.
+    if (client_->is.name.kind == ExportName::Kind::kResumable) parts_.image.lineage.note_resuming_client();
   } catch (const std::exception&) {
     close();
     throw;
-  }
-  // An image of an earlier format version stays unchanged until a client actually writes.
-  if (!writable_ || parts_.image.checkpointer.format_version() != kFormatVersion) return;
-  try {
-    prepare_to_write();
-  } catch (const std::exception&) {
-    // The client can still read. Each write tries again, and reports the error.
   }
 }
 
@@ -146,7 +143,6 @@ Connection::~Connection() { close(); }
 void Connection::open(std::string_view text, bool may_write, Peer peer) {
   OpenImage& image = parts_.image;
   const ExportName name = parse_name(text, may_write);
-  if (name.kind == ExportName::Kind::kResumable) image.lineage.note_resuming_client();
   writable_ = name.is_live() && may_write;
   multi_conn_ = !text.starts_with('@') || name.kind == ExportName::Kind::kExact;
 
@@ -290,6 +286,15 @@ void Connection::begin_writing() {
   Lock lock(parts_.image.engine.mutex());
   parts_.claims.begin_writing(lock, *client_);
   began_writing_ = true;
+}
+
+void Connection::try_to_prepare() {
+  try {
+    const Workers::Request request(parts_.workers);
+    prepare_to_write();
+  } catch (const std::exception&) {
+    // The client can still read. Each write tries again, and reports the error.
+  }
 }
 
 void Connection::prepare_to_write() {

@@ -71,6 +71,7 @@ class Connection {
   void open(std::string_view text, bool may_write, Peer peer);
   void close();
   void begin_writing();
+  void try_to_prepare();
   void prepare_to_write();
   void widen(uint64_t offset, uint64_t end);
   void read_ahead(const ScanDetector::Step& step, uint64_t end);

@@ -58,8 +58,9 @@ void ClientSockets::hang_up_all() {
 }
 
 void ClientSockets::admit() {
-  const Line line{Clock().elapsed(), finder_.find()};
-  if (timeout_ > Duration{} && peer_address().family() != AF_UNIX) {
+  const Address peer = peer_address();
+  const Line line{Clock().elapsed(), finder_.find(peer)};
+  if (timeout_ > Duration{} && peer.family() != AF_UNIX) {
     for (const ForeignSocket& socket : line.group->sockets()) watch_for_death(socket, timeout_);
   }
   {
@@ -79,7 +80,7 @@ void ClientSockets::admit() {
 
 void ClientSockets::pass_over() {
   // A group that has this socket would otherwise wait for its connection for good, and take in all later ones.
-  if (peer_address().family() == AF_UNIX) finder_.find();
+  if (const Address peer = peer_address(); peer.family() == AF_UNIX) finder_.find(peer);
 }
 
 void ClientSockets::introduce(Peer& peer) {

@@ -26,8 +26,9 @@ void SocketGroup::hang_up() {
   sockets_.clear();
 }
 
-std::shared_ptr<SocketGroup> SocketFinder::find() {
-  const Address peer = peer_address();
+std::shared_ptr<SocketGroup> SocketFinder::find(const Address& peer) {
+  // The client has already gone, or has no socket. A listening socket has no peer either, and must not match.
+  if (peer.family() == AF_UNSPEC) return std::make_shared<SocketGroup>();
   const pid_t process = peer.family() == AF_UNIX ? peer_process() : 0;
   const MutexLock lock(mutex_);
   known_.remove_if([](const Known& known) { return known.group.expired(); });

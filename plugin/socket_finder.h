@@ -40,7 +40,7 @@ class SocketFinder {
   explicit SocketFinder(const Listeners& listeners) : listeners_(listeners) {}
 
   // Call once for a connection, from its .preconnect, and keep the result until its socket is closed.
-  std::shared_ptr<SocketGroup> find();
+  std::shared_ptr<SocketGroup> find(const Address& peer);
 
  private:
   struct Known {

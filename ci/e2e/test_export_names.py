@@ -9,7 +9,7 @@ import pytest
 
 from helpers.disks import BLOCK, Serve, connected, contents, create, refusal, restart
 from helpers.export_names import assert_cut_off, clients, describe, resumable, seated, why_refused
-from helpers.harness import MIB, WAIT_SECONDS, Server, logdisk, wait_until
+from helpers.harness import MIB, WAIT_SECONDS, Server, logdisk, run, wait_until
 
 
 @pytest.fixture
@@ -72,6 +72,18 @@ def test_a_takeover_fences_everyone_for_good(server: Server, live: str) -> None:
     server.connect(seated(renewed, "resume", 2, 2)).pwrite(b"x", 0)
 
 
+def test_a_refusal_does_not_make_an_older_copy_current(server: Server, live: str, folder: Path) -> None:
+    server.stop()
+    run("cp", server.image, folder / "copy")
+    with connected(server.start(), live) as handle:
+        handle.pwrite(b"x", 0)
+    server.stop()
+    run("cp", folder / "copy", server.image)
+    for _ in range(2):
+        assert "replaced by a copy" in why_refused(server.start(), live)
+        server.kill()
+
+
 def test_a_resize_makes_only_the_client_commands_reconnect(server: Server, live: str) -> None:
     ours, other = server.connect(seated(live, "claim")), server.connect(live)
     logdisk("resize", server.image, "--store-size", "+8M")
@@ -124,8 +136,7 @@ def test_a_backup_knows_its_source_and_a_disk_in_use(server: Server, live: str, 
     uri = logdisk("uri", server.image).stdout.strip()
     assert "own export" in refusal("backup", server.image, uri)
     server.connect(seated(live, "claim")).shutdown()
-    source = create(folder, "1M", name="source.img")
-    assert "in use by host1" in refusal("backup", source, uri)
+    assert "; also open by host1 (" in describe(server, live)
     server.connect(seated(live, "release")).shutdown()
     wait_until(lambda: not clients(server), "the clients to leave")
-    logdisk("backup", source, uri)
+    logdisk("backup", create(folder, "1M", name="source.img"), uri)

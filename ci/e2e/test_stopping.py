@@ -175,11 +175,12 @@ def test_a_slow_store_gets_longer_than_the_deadline(folder: Path, serve: Serve, 
         assert_same(contents(server.start())[:len(data)], data)
 
 
-def test_idle_clients_do_not_count_against_the_deadline(image: Path, serve: Serve) -> None:
-    server = serve(image, "--read-only", "stop-timeout=1500ms", "stop-deadline=1s")
-    idle = server.connect()
-    server.stop()
-    assert CLEAN in server.log() and idle.get_size() == 64 * MIB
+def test_idle_clients_do_not_count_against_the_deadline(image: Path) -> None:
+    """The server cannot hang up on a client that has pipes in place of a socket."""
+    with started("nbdkit", "--single", "-r", PLUGIN, image, "stop-timeout=1500ms", "stop-deadline=1s") as server:
+        assert server.stdout and server.stderr and os.read(server.stdout.fileno(), 8) == b"NBDMAGIC"
+        server.terminate()
+        assert server.wait(WAIT_SECONDS) == 0 and CLEAN in server.stderr.read()
 
 
 def test_a_failed_last_flush_is_unclean(image: Path, folder: Path, serve: Serve, faulty: dict[str, str]) -> None:
