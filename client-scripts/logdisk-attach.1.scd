@@ -14,12 +14,12 @@ Attaches the export, waits until it is usable, prints the device on standard
 output, and says on standard error which method it used. *logdisk-detach*(1)
 detaches the device. A failure or an interruption leaves nothing attached.
 
-The device uses four connections, or one if the server allows no more or the
-export is a past time. A read-only export gives a read-only device.
+A read-only export gives a read-only device. With the *nbd* method, the device
+grows by itself after *logdisk resize*.
 
-A writable export that this user has already attached is refused, because two
-caches over one disk corrupt it. Attachments by other users, on other machines
-or under another host name are not detected.
+A writable disk that this user has already attached is refused, because two
+caches over one disk corrupt it. Other users and machines are not detected, and
+are not kept out; *logdisk-mount*(1) does both.
 
 # OPTIONS
 
@@ -34,6 +34,11 @@ or under another host name are not detected.
 	server. This lets a journal be replayed, or a repair be tried, on a snapshot.
 	The export must not change while it is attached.
 
+*--patience* _DURATION_
+	Let I/O fail for good once the server has been gone or silent this long, such
+	as *30s*, *10m* or *1h*. The least is a second. The default is to wait without
+	limit.
+
 *--sector-size* _BYTES_
 	*512* or *4096*, in place of the size that is detected.
 
@@ -42,6 +47,24 @@ or under another host name are not detected.
 
 *-h*, *--help*
 	Show a summary.
+
+# WHEN THE SERVER GOES AWAY
+
+While the server restarts, stalls or cannot be reached, I/O waits. It then
+resumes with no error. A helper process, logdisk-link, reconnects, and logs each
+interruption to syslog.
+
+The server refuses to resume if it may have lost a write that it had
+acknowledged, as in a power cut, or if the disk was rolled back or taken over.
+I/O then fails until the disk is detached and attached again. The reason is in
+syslog, and *logdisk-detach*(1) prints it.
+
+A server of release 1.0, or another NBD server, cannot say whether it has lost
+writes. The command says so when it attaches. I/O then waits for as long as the
+first connection lasts, and fails when that ends.
+
+The client commands themselves wait only 10 s for a server that is gone, and
+30 s for one that is silent.
 
 # SECTORS AND PARTITIONS
 
@@ -67,20 +90,22 @@ list has their offsets in the file instead.
 	A Unix socket.
 
 *nbds://*_USER_*@*_HOST_[*:*_PORT_]*/*[_EXPORT_]*?tls-psk-file=*_FILE_
-	TLS with a pre-shared key. *nbd-client*(8) does not support such keys, so
-	the *nbd* method goes through a private *nbdkit*(1) relay.
+	TLS with a pre-shared key.
 
 *nbds://*_HOST_[*:*_PORT_]*/*[_EXPORT_]*?tls-certificates=*_DIR_
 	TLS with ca-cert.pem, client-cert.pem and client-key.pem from _DIR_.
 
-*nbds+unix* is TLS over a Unix socket. Without _EXPORT_, the URI means the live
-disk. Paths may be relative. Spaces and accents may be typed as they are; write
+*nbds+unix* is TLS over a Unix socket. The kernel's driver does not speak TLS, so
+such data passes through the helper process.
+
+Without _EXPORT_, the URI means the live disk, as does the one that *logdisk uri*
+prints. Paths may be relative. Spaces and accents may be typed as they are; write
 %, & and ? in a name as %25, %26 and %3F.
 
 # TIMES
 
-An _EXPORT_ that starts with *@* is the disk at a past time. The command says on
-standard error which instant it understood. After the *@* comes one of these:
+Except for the names that the server gives out, an _EXPORT_ that starts with *@* is
+the disk at a past time. The command says on standard error which instant it understood. After the *@* comes one of these:
 
 *-10m*, *-1h30m*
 	That long ago, by the server's clock.

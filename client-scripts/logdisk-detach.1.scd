@@ -14,8 +14,11 @@ Flushes and detaches a device that *logdisk-attach*(1) printed, and ends the
 helper processes behind it. Run it as the user who attached the device.
 
 A device that is mounted, used as swap or held by another device stacked on it
-is refused, and so is one with such a partition. If the server is gone, the
-device is detached with a warning that unflushed writes may be lost.
+is refused, and so is one with such a partition.
+
+The command waits 10 s for a server that is gone, and 30 s for one that answers
+nothing. It then detaches, and warns that unflushed writes may be lost. If I/O
+had failed before, the warning says why.
 
 # OPTIONS
 

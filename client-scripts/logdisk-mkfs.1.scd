@@ -19,7 +19,7 @@ user owns its top folder.
 
 A disk that holds a file system or a partition table is refused without
 *--force*. A device in use and a plain file, such as the image itself, are
-always refused.
+always refused. A URI is refused while another machine has its disk mounted.
 
 # OPTIONS
 
@@ -34,6 +34,9 @@ always refused.
 
 *--method* _METHOD_
 	*auto* (the default), *nbd*, *loop* or *fuse*; see *logdisk-attach*(1).
+
+*--takeover*
+	Take the disk from another machine that has it mounted; see *logdisk-mount*(1).
 
 *--wait* _SECONDS_
 	Keep trying this long to reach the server. The default is to try once.

@@ -22,6 +22,19 @@ system is checked with *e2fsck -p* and mounted by *fuse2fs*(1), which keeps no
 journal: a crash while it is mounted can damage the file system. A partition
 then also needs *nbdkit*(1).
 
+The mount outlives a restart or a crash of the server, and a network outage; see
+*logdisk-attach*(1).
+
+# ONE MACHINE AT A TIME
+
+The server remembers which machine has the live disk mounted, until
+*logdisk-umount*(1). It refuses any other and names the holder, even if that is
+not connected. Use *--takeover* if the holder is dead, or must be cut off.
+
+A machine that rebooted gets its disk back without that. It is known by its
+machine ID, hardware UUID, host name and folder of records, so each user counts
+as a machine. Servers of release 1.0, and other NBD servers, remember nothing.
+
 # PARTITIONS
 
 If the disk has a GPT or DOS table and one file system, that is mounted. If it
@@ -51,8 +64,16 @@ written to the server. *logdisk-attach*(1) describes how to write a time.
 *--method* _METHOD_
 	*auto* (the default), *nbd*, *loop* or *fuse*; see *logdisk-attach*(1).
 
+*--patience* _DURATION_
+	Let I/O fail for good once the server has been gone or silent this long. The
+	default is to wait without limit; see *logdisk-attach*(1).
+
 *--sector-size* _BYTES_
 	*512* or *4096*, in place of the size that is detected; see *logdisk-attach*(1).
+
+*--takeover*
+	Take the disk from another machine that has it mounted. That machine's I/O
+	fails from then on, and what it had not yet written is lost.
 
 *--wait* _SECONDS_
 	Keep trying this long to reach the server. The default is to try once.

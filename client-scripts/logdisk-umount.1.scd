@@ -18,9 +18,13 @@ A busy file system stays mounted and attached; close what uses it and run the
 command again. Likewise the device stays attached while another of its
 partitions is in use.
 
-If the server is gone, the command still unmounts and detaches, with a warning
-that unflushed writes may be lost. A mount does not survive its server's
-restart: unmount it and mount it again.
+The command waits 10 s for a server that is gone, and 30 s for one that answers
+nothing. It then makes all I/O fail, unmounts, and warns that unflushed writes
+may be lost. It waits for as long as a slow server keeps answering. If I/O had
+failed before, the warning says why.
+
+Another machine can then mount the disk. If the server could not be told, that
+machine needs *--takeover*.
 
 # OPTIONS
 

@@ -33,7 +33,7 @@ set(CPACK_DEBIAN_LOGDISK_PACKAGE_NAME logdisk)
 set(CPACK_DEBIAN_LOGDISK_DESCRIPTION
     "An nbdkit plugin with checksums, snapshots and continuous history, the logdisk
 command, and scripts that attach, format and mount its disks.")
-set(CPACK_DEBIAN_LOGDISK_PACKAGE_DEPENDS "nbdkit (>= 1.32), libnbd-bin, nbd-client, kmod, e2fsprogs")
+set(CPACK_DEBIAN_LOGDISK_PACKAGE_DEPENDS "nbdkit (>= 1.32), libnbd-bin, kmod, e2fsprogs")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_RECOMMENDS "fuse3, fuse2fs")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_SUGGESTS "xfsprogs, btrfs-progs, gnutls-bin, cryptsetup-bin, logdisk-rbd")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_CONTROL_EXTRA

@@ -29,6 +29,8 @@ _logdisk() {
         _logdisk_offer 'auto nbd loop fuse'
     elif [[ $prev == --sector-size ]]; then
         _logdisk_offer '512 4096'
+    elif [[ $prev == --patience ]]; then
+        _logdisk_offer '30s 10m 1h'
     elif [[ $prev == --partition || $prev == --evict ]]; then
         return
     elif [[ $prev == --type || $prev == -t ]]; then

@@ -33,6 +33,9 @@ def formatted(server: Server, client: Client) -> Server:
     (["attach", "--colour", NOWHERE], "--colour"),
     (["attach", "--method", "magic", NOWHERE], "auto, nbd, loop or fuse"),
     (["attach", "--wait", "soon", NOWHERE], "whole number of seconds"),
+    (["attach", "--patience", "soon", NOWHERE], "such as 30s"),
+    (["mount", "--patience", "0", NOWHERE, "."], "a second or more"),
+    (["mkfs", "--takeover", "disk.img"], "needs a URI"),
     (["attach", "disk.img"], "is not an NBD URI"),
     (["attach", "nbd://"], "names no host"),
     (["attach", "nbd://::1"], "brackets"),
@@ -163,7 +166,7 @@ def test_umount_finishes_after_a_plain_umount(formatted: Server, client: Client)
 @pytest.mark.parametrize("method", ["loop", "fuse"])
 def test_umount_works_when_the_server_is_gone(method: str, folder: Path, formatted: Server, client: Client) -> None:
     (folder / "mount").mkdir()
-    client("mount", "--method", method, formatted.uri, "mount")
+    client("mount", "--method", method, "--patience", "1s", formatted.uri, "mount")
     (folder / "mount/unflushed").write_text("lost")
     formatted.kill()
     assert "may be lost" in client("umount", "mount/").stderr

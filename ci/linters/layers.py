@@ -32,6 +32,7 @@ MAY_INCLUDE: dict[str, list[str]] = {
     "control": DISK_INTERFACE,
     "plugin": [*DISK_INTERFACE, "control/*"],
     "cli": [*DISK_INTERFACE, "control/*", "engine/store/host_file.h", "engine/store/kernel_files.h"],
+    "client": BASE,
     "testing": ["*"],
 }
 

@@ -4,11 +4,12 @@ source "${BASH_SOURCE[0]%/*}/uri.sh"
 source "${BASH_SOURCE[0]%/*}/release.sh"
 source "${BASH_SOURCE[0]%/*}/layout.sh"
 
-readonly answer_seconds=30  # for the server's first answer
-readonly request_seconds=30 # before the kernel gives up on a request
+readonly answer_seconds=30 # for the server's first answer
+
+patience_ms='' # without limit
 
 nbd_driver_usable() {
-    command -v nbd-client >/dev/null && { [[ -d /sys/module/nbd ]] || modprobe nbd 2>/dev/null; } && [[ -b /dev/nbd0 ]]
+    { [[ -d /sys/module/nbd ]] || modprobe nbd 2>/dev/null; } && [[ -b /dev/nbd0 ]]
 }
 
 loop_driver_usable() {
@@ -28,7 +29,6 @@ choose_method() {
         fi
     elif [[ $method != fuse ]]; then
         ((EUID == 0)) || die "--method $method needs root; use sudo, or --method fuse"
-        [[ $method != nbd ]] || need nbd-client nbd-client
         "${method}_driver_usable" || die "this kernel offers no $method driver; leave out --method to use what it has"
     fi
     [[ $method != nbd ]] || return 0
@@ -48,17 +48,20 @@ describe_method() {
 }
 
 begin_attachment() {
+    find_link_program
     open_records
     exit_on_signals
     record=$records/$$-$SRANDOM
     trap 'ignore_signals; release_record' EXIT
     mkdir "$record"
     remember_process command $$
+    hurry_link
 }
 
 keep_attachment() {
     ignore_signals
     trap - EXIT
+    stop_hurrying
 }
 
 # Set $answer to nbdinfo's output. It runs in the background, so that a signal can end the wait for a silent server.
@@ -73,11 +76,16 @@ ask_server() {
 }
 
 explain_missing_export() {
-    [[ $uri_export != @* ]] || die "the server has no point that old; 'logdisk status' there says how far back it goes"
+    local reason
+    ! names_a_time || die "the server has no point that old; 'logdisk status' there says how far back it goes"
+    if [[ $uri_export == @* ]]; then
+        reason=$("$link_program" why "uri=$(strict_uri)" "name=$uri_export" patience-ms=5000 2>/dev/null) || true
+        [[ -z $reason ]] || die "$reason"
+    fi
     die "check the export's name, which 'nbdinfo --list' shows; to give a time, put @ before it"
 }
 
-# probe_export WAIT_SECONDS: set $read_only, $connections and $export_bytes.
+# probe_export WAIT_SECONDS: set $read_only, $export_bytes, and $resume_name if the server offers one.
 probe_export() {
     local deadline=$((SECONDS + $1)) answer
     need nbdinfo libnbd-bin
@@ -93,15 +101,15 @@ probe_export() {
     export_bytes=${BASH_REMATCH[1]}
     read_only=''
     [[ $answer != *'is_read_only: true'* ]] || read_only=yes
-    # Each connection to a time such as @-10m could reach a different recovery point.
-    connections=1
-    [[ $answer != *'can_multi_conn: true'* || $uri_export == @* ]] || connections=4
+    local pattern=$'\n\tdescription: (the live disk of logdisk server [^;]*; )?resume as (@(live|point)-[^;[:space:]]+)'
+    resume_name=''
+    [[ ! $answer =~ $pattern ]] || resume_name=${BASH_REMATCH[2]}
 }
 
-# Die if another record holds this disk: two caches over one disk corrupt its file system.
+# refuse_if_attached FACT VALUE: die if another record holds this disk. Two caches over one disk corrupt it.
 refuse_if_attached() {
     local record device folder
-    find_records export "$1"
+    find_records "$1" "$2"
     for record in "${found[@]}"; do
         device=$(held_device) folder=$(recall mountpoint)
         if [[ $device && $folder ]]; then
@@ -116,38 +124,60 @@ refuse_if_attached() {
     done
 }
 
-claim_export() {
-    local identity lock
-    identity=$(export_identity)
+reserve_export() {
+    local address lock
+    address=$(export_identity)
     exec {lock}<"$records"
     flock "$lock"
     # Check in a subshell, so that the exit trap can never release the other attachment's record in place of ours.
-    (refuse_if_attached "$identity")
-    remember export "$identity"
+    (
+        refuse_if_attached export "$address"
+        # The name to resume by is the same at each of the server's addresses.
+        [[ -z $resume_name ]] || refuse_if_attached link.name "$resume_name"
+    )
+    remember export "$address"
+    [[ -z $resume_name ]] || remember link.name "$resume_name"
     exec {lock}<&-
 }
 
-# start_relay PREFIX [FILTER PARAMETER...]: put a private nbdkit in front of the export, and point the parsed URI at it.
-# PREFIX starts the names of its files in the record.
+use_socket() {
+    uri_socket=$1 uri_host='' uri_export='' uri_tls='' uri_user='' uri_psk_file='' uri_certificates=''
+}
+
+# link_to_server drive|relay [KEY=VALUE]...: set $linked.
+link_to_server() {
+    start_link link "$@" "uri=$(strict_uri)" "label=$uri_text" "name=${resume_name:-$uri_export}" \
+        "resumable=${resume_name:+yes}" "verb=$verb" "identity=$(recall identity)" "patience-ms=$patience_ms" ||
+        explain_link_failure link
+    [[ $verb != claim && $verb != takeover ]] || verb=resume resume_name=$(recall link.name)
+}
+
+explain_link_failure() {
+    local report
+    report=$(recall "$1.log")
+    [[ $report != 'the nbd driver'* ]] || report+='; in a container, try --method loop'
+    die "cannot attach $uri_text: ${report%$'\n'}"
+}
+
+# Put logdisk-link in front of the export, and point the parsed URI at it.
 start_relay() {
-    local prefix=$1 filter=${2-} parameters=("export=$uri_export" "${@:3}")
+    link_to_server relay
+    use_socket "$linked"
+    relayed=yes
+}
+
+# start_filter PREFIX FILTER PARAMETER...: put a private nbdkit in front of the relay, and point the parsed URI at it.
+# PREFIX starts the names of its files in the record.
+start_filter() {
+    local prefix=$1
     need nbdkit nbdkit
-    if [[ $uri_socket ]]; then
-        parameters+=("socket=$uri_socket")
-    else
-        parameters+=("hostname=$uri_host" "port=$uri_port")
-    fi
-    [[ -z $uri_tls ]] || parameters+=(tls=require)
-    [[ -z $uri_user ]] || parameters+=("tls-username=$uri_user")
-    [[ -z $uri_psk_file ]] || parameters+=("tls-psk=$uri_psk_file")
-    [[ -z $uri_certificates ]] || parameters+=("tls-certificates=$uri_certificates")
     # With more threads, nbdkit before 1.34 aborts when a client goes away with requests in flight.
     # In the foreground, nbdkit 1.32.5 exits with its parent even unasked, so `timeout 0` is a parent that stays.
     start_process "${prefix}relay" timeout 0 nbdkit --exit-with-parent --threads 1 --unix "$record/${prefix}socket" \
-        --pidfile "$record/${prefix}nbdkit.pid" ${filter:+"--filter=$filter"} nbd "${parameters[@]}"
+        --pidfile "$record/${prefix}nbdkit.pid" "--filter=$2" nbd "socket=$uri_socket" shared=true "${@:3}"
     await_process "${prefix}relay" test -s "$record/${prefix}nbdkit.pid"
     remember_process "${prefix}nbdkit" "$(<"$record/${prefix}nbdkit.pid")"
-    uri_socket=$record/${prefix}socket uri_export='' uri_tls='' uri_user='' uri_psk_file='' uri_certificates=''
+    use_socket "$record/${prefix}socket"
 }
 
 device_has_size() {
@@ -156,27 +186,15 @@ device_has_size() {
 
 # connect_nbd SECTOR_BYTES
 connect_nbd() {
-    local options=(-block-size "$1" -connections "$connections" -timeout "$request_seconds")
-    # nbd-client supports neither pre-shared keys nor default certificates, so a relay does such TLS for it.
-    [[ -z $uri_tls || ($uri_certificates && $uri_host) ]] || start_relay ''
-    [[ -z $uri_export ]] || options+=(-name "$uri_export")
-    if [[ $uri_tls ]]; then
-        options+=(-cacertfile "$uri_certificates/ca-cert.pem" -tlshostname "$uri_host")
-        [[ ! -e $uri_certificates/client-cert.pem ]] ||
-            options+=(-certfile "$uri_certificates/client-cert.pem" -keyfile "$uri_certificates/client-key.pem")
-    fi
-    if [[ $uri_socket ]]; then
-        options+=(-unix "$uri_socket")
+    if [[ $relayed ]]; then
+        remember driver overlay-link
+        start_link overlay-link drive "sector-bytes=$1" "uri=$(strict_uri)" "label=$uri_text" ||
+            explain_link_failure overlay-link
     else
-        # nbd-client takes a host name that starts with "nbd" for a device, so capitalise that; DNS ignores case.
-        options+=("${uri_host/#nbd/NBD}" "$uri_port")
+        remember driver link
+        link_to_server drive "sector-bytes=$1"
     fi
-    # Given no device, the kernel picks a free one, which cannot race with another client.
-    start_process nbd-client nbd-client "${options[@]}"
-    poll "$answer_seconds" process_ended nbd-client || die "nbd-client got no answer in $answer_seconds s"
-    [[ $(recall nbd-client.log) =~ Connected\ (/dev/nbd[0-9]+) ]] ||
-        die "nbd-client failed (in a container, try --method loop): $(recall nbd-client.log)"
-    device=${BASH_REMATCH[1]}
+    device=$linked
     remember device "$device"
     remember nbd-owner "$(<"/sys/block/${device#/dev/}/pid")"
     poll 30 device_has_size || die "$device did not become usable; see dmesg"
@@ -196,7 +214,7 @@ attach_nbd() {
 
 start_nbdfuse() {
     mkdir --parents "$record/fuse"
-    start_process nbdfuse nbdfuse --connections "$connections" --pidfile "$record/nbdfuse.ready" \
+    start_process nbdfuse nbdfuse --connections 1 --pidfile "$record/nbdfuse.ready" \
         ${read_only:+--readonly} "$record/fuse/disk" "$(strict_uri)"
     await_process nbdfuse test -s "$record/nbdfuse.ready"
     device=$record/fuse/disk
@@ -204,6 +222,7 @@ start_nbdfuse() {
 }
 
 attach_fuse() {
+    [[ $relayed ]] || start_relay
     start_nbdfuse
     read_layout "$device"
 }
@@ -212,7 +231,7 @@ attach_fuse() {
 narrow_to_partition() {
     rm "$record/device" "$record/nbdfuse.ready"
     stop_nbdfuse
-    start_relay part- offset "offset=${starts[$1]}" "range=${sizes[$1]}"
+    start_filter part- offset "offset=${starts[$1]}" "range=${sizes[$1]}"
     start_nbdfuse
 }
 
@@ -232,15 +251,25 @@ expose_partitions() {
     done
 }
 
-# attach_export overlay|'': set $device and read its layout.
+# attach_export overlay|attach|claim|takeover: set $device and read its layout.
 # Call choose_method, begin_attachment and probe_export first.
 attach_export() {
-    if [[ $1 ]]; then
-        # One shared connection keeps the overlay on one recovery point.
-        start_relay '' cow shared=true
+    local linked relayed='' verb=''
+    if [[ -z $resume_name ]]; then
+        say "note: this server cannot resume a connection, so I/O waits through a stall but fails if it restarts"
+        [[ $1 != takeover ]] || die "nor can it cut off another machine; unmount the disk there, and leave out --takeover"
+    fi
+    if [[ $1 == overlay ]]; then
+        start_relay
+        start_filter '' cow
         read_only=''
     elif [[ -z $read_only ]]; then
-        claim_export
+        reserve_export
+        if [[ $resume_name ]]; then
+            verb=$1
+            remember identity "$(new_identity)"
+            [[ $verb == attach ]] || remember claim "$(strict_uri)"
+        fi
     fi
     "attach_$method"
 }

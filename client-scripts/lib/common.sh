@@ -47,10 +47,10 @@ check_sector_size() {
 
 # poll SECONDS COMMAND...: repeat COMMAND until it succeeds, or fail after SECONDS.
 poll() {
-    local deadline=$((SECONDS + $1))
+    local deadline=$((SECONDS + $1)) slow_from=$((SECONDS + 3))
     until "${@:2}"; do
         ((SECONDS < deadline)) || return 1
         # Not `read -t`: bash 5.2 runs traps inside it, and crashes if the time runs out during the clean-up.
-        sleep 0.02
+        sleep "0.$((SECONDS < slow_from ? 0 : 2))2"
     done
 }

@@ -6,7 +6,10 @@
 #   mountpoint   where logdisk-mount mounted it      nbd-owner    what the kernel shows as the device's pid
 #   NAME.process a helper's pid and start time       NAME.log     what that helper printed
 #   loop         a loop device is used               partition    the number of the mounted one, if any
-#   mounted, disconnected: that step is done
+#   driver       the helper that got an nbd device   identity     what this attachment calls itself to the server
+#   claim        where to release the claim          link.name    the export that a writable disk resumes by
+#   link.ready   logdisk-link's device or socket     link.failure why logdisk-link made I/O fail
+#   link.hurry   locked while a command is waiting   mounted, disconnected: that step is done
 
 if ((EUID == 0)); then
     records=/run/logdisk-client
@@ -17,6 +20,7 @@ else
 fi
 records=${LOGDISK_CLIENT_STATE:-$records}
 record=''
+source "${BASH_SOURCE[0]%/*}/link.sh"
 
 # Records name processes to kill and devices to disconnect, so nobody else may be able to write them.
 open_records() {
@@ -82,13 +86,17 @@ process_ended() {
     ! read_start_time "$pid" || [[ $start_time != "$started" ]]
 }
 
-# start_process NAME COMMAND...: run a helper that outlives this command and its terminal.
-start_process() {
-    # A signal between the fork and remember_process would lose track of the helper.
-    defer_signals
-    (cd / && exec setsid "${@:2}") </dev/null &>"$record/$1.log" &
+# start_helper NAME COMMAND...: run a helper that outlives this command and its terminal.
+start_helper() {
+    (close_hurry_lock && cd / && exec setsid "${@:2}") </dev/null &>"$record/$1.log" &
     remember_process "$1" $!
     disown $!
+}
+
+# start_process NAME COMMAND...: the same while signals are not ignored, since one could lose track of the helper.
+start_process() {
+    defer_signals
+    start_helper "$@"
     exit_on_signals
 }
 

@@ -15,10 +15,11 @@ file_says() {
 # Print the recorded device if it still belongs to this attachment. The kernel reuses the names of freed devices.
 held_device() {
     local owner file
-    if [[ -f $record/nbd-client.process ]]; then
-        # An interrupted nbd-client may have got a device that was never recorded. The kernel knows it by its pid.
+    if [[ -f $record/driver || -f $record/nbd-owner ]]; then
+        # An interrupted helper may have got a device that was never recorded. The kernel knows it by the helper's pid.
         owner=$(recall nbd-owner)
-        [[ $owner ]] || owner=$(process_id nbd-client)
+        file=$(recall driver)
+        [[ $owner || ! -f $record/$file.process ]] || owner=$(process_id "$file")
         file=$(recall device)
         file=${file#/dev/}
         for file in /sys/block/${file:-nbd*}/pid; do
@@ -77,25 +78,43 @@ refuse_if_used() {
     [[ -z $users ]] || die "$1 is in use by ${users//$'\n'/, }; unmount or close that first"
 }
 
+# block_readable DEVICE BLOCK SECONDS: the read runs in the background, because no signal can interrupt it.
 block_readable() {
-    dd if="$1" of=/dev/null iflag=direct bs=4096 skip="$2" count=1 2>/dev/null
+    : >"$record/block"
+    start_helper reader dd if="$1" of="$record/block" iflag=direct bs=4096 skip="$2" count=1
+    poll "$3" process_ended reader && [[ -s $record/block ]]
 }
 
-# When a server dies, the nbd driver fails new requests at once but leaves those in flight to time out,
-# and an unmount would wait for them. Disconnecting fails them now. Two blocks are tried, because one
-# may merely be damaged.
-disconnect_if_dead() {
-    local device=$1
-    [[ $device == /dev/nbd* && ! -f $record/disconnected ]] || return 0
-    block_readable "$device" 0 && return 0
-    block_readable "$device" $(($(<"/sys/block/${device#/dev/}/size") / 8 - 1)) && return 0
-    warn_of_loss
-    nbd-client -d "$device" >/dev/null
-    remember disconnected yes
+disconnect_nbd() {
+    find_link_program
+    "$link_program" disconnect "device=$1" || die "could not disconnect $1; see dmesg"
+}
+
+# Programs that wait for the server keep their file system busy. So wait until it answers, or their requests fail.
+await_server() {
+    local device=$1 driver
+    driver=$(recall driver)
+    [[ ! -f $record/disconnected ]] || return 0
+    [[ $device == /dev/nbd* ]] || device=$record/fuse/disk
+    if [[ $device == /dev/nbd* ]] && process_ended "$driver"; then
+        # Nobody is left to reconnect, or to give up. Two blocks are tried, because one may merely be damaged.
+        block_readable "$device" 0 30 && return 0
+        process_ended reader &&
+            block_readable "$device" $(($(<"/sys/block/${device#/dev/}/size") / 8 - 1)) 30 && return 0
+        warn_of_loss
+        disconnect_nbd "$device"
+        remember disconnected yes
+    elif [[ -f $record/device && ! -f $record/link.failure ]] && ! block_readable "$device" 0 3; then
+        process_ended reader || say "waiting for the server, for up to 30 s"
+        poll 600 process_ended reader || die "$1 is still busy; try again later"
+    fi
 }
 
 warn_of_loss() {
-    say "warning: the server is gone or failing; writes not yet flushed may be lost"
+    local cause
+    cause=$(recall link.failure)
+    [[ $warned ]] || say "warning: writes not yet flushed may be lost: ${cause:-the server is gone or failing}"
+    warned=yes
 }
 
 unmount_file_system() {
@@ -109,7 +128,10 @@ unmount_file_system() {
     local command=(umount --no-canonicalize)
     [[ -b $device ]] || command=(fusermount3 -u)
     # Programs whose requests have just failed need a moment to close their files.
-    [[ -f $record/disconnected ]] && poll 3 "${command[@]}" "$folder" 2>/dev/null && return 0
+    if [[ -f $record/disconnected || -f $record/link.failure ]]; then
+        warn_of_loss
+        poll 3 "${command[@]}" "$folder" 2>/dev/null && return 0
+    fi
     "${command[@]}" "$folder" || die "$folder stays mounted; close what uses it (see 'fuser -vm') and try again"
 }
 
@@ -120,7 +142,10 @@ disconnect_device() {
         flush_with_partitions "$device" 2>/dev/null || warn_of_loss
         hide_partitions "$device"
         case $device in
-            /dev/nbd*) nbd-client -d "$device" >/dev/null ;;
+            /dev/nbd*)
+                kill_process "$(recall driver)" # or it would reconnect
+                device_released || disconnect_nbd "$device"
+                ;;
             /dev/loop*) losetup --detach "$device" ;;
             *) return 0 ;;
         esac
@@ -138,16 +163,21 @@ stop_nbdfuse() {
 }
 
 release_record() {
-    local device helper
+    local device helper warned=''
+    [[ -d $record ]] || return 0
+    hurry_link
     # Helpers that are still starting are stopped first, or they could attach or mount behind our back.
     kill_process nbdinfo
-    kill_process nbd-client
-    [[ -f $record/device ]] || kill_process nbdfuse
+    if [[ ! -f $record/device ]]; then
+        for helper in nbdfuse overlay-link link; do
+            kill_process "$helper"
+        done
+    fi
     [[ -f $record/mounted ]] || kill_process fuse2fs
 
     device=$(held_device)
     if [[ $device ]]; then
-        disconnect_if_dead "$device"
+        await_server "$device"
         unmount_file_system "$device"
         # fuse2fs writes its last changes after the unmount.
         poll 120 process_ended fuse2fs || die "fuse2fs is still writing; try again later"
@@ -155,8 +185,10 @@ release_record() {
     fi
     [[ ! -f $record/device ]] || remove_stale_nodes "$(recall device)"
     stop_nbdfuse
-    for helper in part-nbdkit part-relay nbdkit relay; do
+    for helper in reader overlay-link part-nbdkit part-relay nbdkit relay link; do
         kill_process "$helper"
     done
+    [[ ! -f $record/link.failure ]] || warn_of_loss
+    release_claim
     rm --recursive --force --one-file-system -- "$record"
 }

@@ -195,9 +195,21 @@ read_time() {
     fi
 }
 
+# The server's names to resume by start with @ too.
+names_a_time() {
+    [[ $uri_export == @* && $uri_export != @live-* && $uri_export != @point-* ]]
+}
+
+# Set $patience_ms from the value of --patience.
+read_patience() {
+    patience_ms=$(now=0 && read_duration "${1,,}" 2>/dev/null && echo $((-instant))) || patience_ms=0
+    ((patience_ms >= 1000)) ||
+        usage_error "--patience takes a duration of a second or more, such as 30s, 10m or 1h, not '$1'"
+}
+
 # If the parsed URI's export is a time, respell it so that no server can take it differently, and tell the user.
 resolve_export_time() {
-    [[ $uri_export == @* ]] || return 0
+    names_a_time || return 0
     local -x LC_ALL=C
     local typed=$uri_export now=$((${EPOCHREALTIME//[^0-9]/} / 1000)) words instant name on_the_clock
     read -rd '' -a words <<<"${typed#@}" || true

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Parse and print NBD URIs. nbd-client accepts no URI, and libnbd accepts no raw spaces or accents in one.
+# Parse and print NBD URIs. libnbd accepts no raw spaces or accents in one.
 source "${BASH_SOURCE[0]%/*}/time.sh"
 
 # percent_decode VARIABLE TEXT
@@ -100,7 +100,8 @@ strict_uri() {
 
 # Print a name for the parsed URI's disk that does not depend on how the URI was spelt.
 export_identity() {
-    local host=${uri_host,,}
+    local host=${uri_host,,} name=$uri_export
+    [[ $name != @live-* ]] || name=''
     [[ $host != 127.0.0.1 && $host != ::1 ]] || host=localhost
-    printf '%s %s' "${uri_socket:-$host:$uri_port}" "$uri_export"
+    printf '%s %s' "${uri_socket:-$host:$uri_port}" "$name"
 }

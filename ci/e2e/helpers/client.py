@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
-from helpers.harness import SCRIPTS, WAIT_SECONDS, Argument, Server, run, wait_until
+from helpers.harness import BUILD, SCRIPTS, WAIT_SECONDS, Argument, Server, run, wait_until
 
 CHECKERS = {"ext4": ("e2fsck", "-fn"), "xfs": ("xfs_repair", "-n"), "btrfs": ("btrfs", "check", "--readonly")}
 
@@ -25,7 +25,7 @@ class Client:
     def __init__(self, folder: Path, scripts: Path = SCRIPTS, prefix: Sequence[Argument] = ()) -> None:
         self.folder = folder
         self.records = folder / "records"
-        self.env = {**os.environ, "LOGDISK_CLIENT_STATE": str(self.records)}
+        self.env = {**os.environ, "LOGDISK_CLIENT_STATE": str(self.records), "LOGDISK_BUILD": str(BUILD)}
         self._scripts = scripts
         self._prefix = prefix
 

@@ -45,23 +45,22 @@ def test_twenty_cycles_leave_nothing_behind(folder: Path, serve: Callable[..., S
     assert not client.leftovers()
 
 
-def test_ipv6_with_4_kib_sectors_and_four_connections(
-        image: Path, serve: Callable[..., Server], client: Client) -> None:
+def test_ipv6_with_4_kib_sectors_on_one_connection(image: Path, serve: Callable[..., Server], client: Client) -> None:
     serve(image, listen="[::1]:10809")
     with client.attached("nbd://[::1]") as device:
         assert Path("/sys/block", device.name, "queue/logical_block_size").read_text() == "4096\n"
-        assert len(run("ss", "-Htn", "state", "established", "dport", "10809").stdout.splitlines()) == 4
+        assert len(run("ss", "-Htn", "state", "established", "dport", "10809").stdout.splitlines()) == 1
         round_trip(device)
 
 
-def test_device_that_nbd_client_never_reported_is_released(folder: Path, server: Server, client: Client) -> None:
-    """This is what Ctrl-C leaves if it comes just after nbd-client has connected."""
-    wrapper = folder / "nbd-client"
-    wrapper.write_text(f'#!/bin/sh\necho "$1" >>{folder}/calls\nexec /usr/sbin/nbd-client "$@" >/dev/null\n')
-    wrapper.chmod(0o755)
-    client.env["PATH"] = f"{folder}:{os.environ['PATH']}"
-    assert "nbd-client failed" in client.refused("attach", server.uri)
-    assert (folder / "calls").read_text().split() == ["-block-size", "-d"]
+def test_device_that_was_never_recorded_is_released(server: Server, client: Client) -> None:
+    """This is what is left if the command dies just after the device has been connected."""
+    client("attach", server.uri)
+    [record] = client.records.iterdir()
+    for fact in "device", "nbd-owner":
+        (record / fact).unlink()
+    (record / "mountpoint").write_text(str(client.folder))
+    client("umount", client.folder)
 
 
 def test_detach_spares_a_device_that_went_to_someone_else(server: Server, client: Client) -> None:
@@ -78,7 +77,6 @@ def test_tls_from_another_network_namespace(
     with linked_to(os.getpid()) as network:
         server = serve(image, "--tls-certificates", keys, listen=listen, prefix=network.server_side)
         with client.attached(f"nbds://{listen}/?tls-certificates=pki") as device:
-            assert any(process.startswith("nbd-client") for process in client.leftovers()), "nbd-client does the TLS"
             round_trip(device)
         assert run("nbd-client", SERVER_ADDRESS, check=False).returncode != 0
         assert run("nbd-client", SERVER_ADDRESS, "-cacertfile", keys / "ca-cert.pem", check=False).returncode != 0

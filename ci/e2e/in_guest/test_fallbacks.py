@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from helpers.client import Client, describe_tree, make_source_tree
-from helpers.harness import SCRIPTS, Server, run
+from helpers.harness import BUILD, SCRIPTS, Server, run
 
 NOBODY = ("setpriv", "--reuid", "nobody", "--regid", "nogroup", "--clear-groups")
 
@@ -50,6 +50,7 @@ def test_fuse2fs_needs_no_root(folder: Path, server: Server) -> None:
     Path("/dev/fuse").chmod(0o666)  # as udev would
     # The checkout may be in a folder that only root can enter.
     client = Client(folder, scripts=shutil.copytree(SCRIPTS, folder / "scripts"), prefix=NOBODY)
+    shutil.copy(BUILD / "logdisk-link", folder / "scripts")
     shutil.chown(folder, "nobody")
     assert "needs root" in client.refused("attach", "--method", "loop", server.uri)
     round_trip(client, server.uri, NOBODY, "nbdfuse and fuse2fs")

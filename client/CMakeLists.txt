@@ -1,0 +1,9 @@
+pkg_check_modules(NBD REQUIRED IMPORTED_TARGET libnbd)
+pkg_check_modules(NETLINK REQUIRED IMPORTED_TARGET libnl-genl-3.0)
+find_package(fmt REQUIRED)
+
+add_executable(logdisk-link
+  connection.cc device_watch.cc direct.cc main.cc nbd_device.cc patience.cc record.cc relay.cc upstream.cc)
+set_target_properties(logdisk-link PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+target_link_libraries(logdisk-link PRIVATE fmt::fmt Threads::Threads PkgConfig::NBD PkgConfig::NETLINK)
+install(TARGETS logdisk-link DESTINATION ${CMAKE_INSTALL_LIBEXECDIR}/logdisk)

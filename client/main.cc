@@ -1,0 +1,173 @@
+// logdisk-link: the client commands' connection to the server. client-scripts/lib/link.sh runs it, and ends it with
+// SIGKILL. It is not for people, so its arguments can change with any release.
+//
+//   drive       connect a device of the nbd driver, and keep it connected
+//   relay       offer the disk on a local socket, and keep it connected
+//   release     give up the claim on the disk
+//   why         print the server's reason for refusing an export
+//   disconnect  free a device
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <syslog.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <chrono>
+#include <csignal>
+#include <cstddef>
+#include <cstdint>
+#include <cstdio>
+#include <exception>
+#include <fstream>
+#include <functional>
+#include <map>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "client/direct.h"
+#include "client/nbd_device.h"
+#include "client/patience.h"
+#include "client/record.h"
+#include "client/relay.h"
+#include "client/upstream.h"
+#include "engine/base/clock.h"
+#include "engine/base/descriptor.h"
+#include "engine/base/error.h"
+
+namespace logdisk::client {
+namespace {
+
+// The KEY=VALUE arguments. A missing one is empty.
+class Arguments {
+ public:
+  explicit Arguments(std::span<char*> words) {
+    for (const std::string_view word : words) {
+      const size_t equals = word.find('=');
+      if (equals == std::string_view::npos) throw Error(EINVAL, "'{}' is not KEY=VALUE", word);
+      values_[std::string(word.substr(0, equals))] = word.substr(equals + 1);
+    }
+  }
+
+  [[nodiscard]] std::string text(const std::string& key) const { return values_.contains(key) ? values_.at(key) : ""; }
+
+  [[nodiscard]] Target target() const {
+    return {text("uri"), text("name"), !text("resumable").empty(), text("verb"), text("identity")};
+  }
+
+  [[nodiscard]] std::optional<Duration> patience() const {
+    if (text("patience-ms").empty()) return {};
+    return std::chrono::milliseconds(std::stoull(text("patience-ms")));
+  }
+
+ private:
+  std::map<std::string, std::string> values_;
+};
+
+// Freeing memory can need this program, so it must not wait for that, nor be killed for it. Each step needs privileges,
+// and without them there is no block device to deadlock.
+void join_the_io_path() {
+  prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+  mlockall(MCL_CURRENT | MCL_ONFAULT);
+  std::ofstream("/proc/self/oom_score_adj") << -1000;
+}
+
+// A disk from its first connection until this program is killed.
+class Link {
+ public:
+  explicit Link(const Arguments& arguments)
+      : record_(arguments.text("record"), arguments.text("label")),
+        patience_(arguments.patience(), Descriptor(open(record_.path("hurry").c_str(), O_RDONLY | O_CLOEXEC))),
+        upstream_(arguments.target(), patience_, record_) {}
+
+  [[noreturn]] void relay() {
+    Relay relay(record_.path("socket"), upstream_.offer());
+    record_.remember("ready", record_.path("socket"));
+    until_failure([&] { relay.serve(upstream_, patience_, [] {}); });
+    relay.fail();
+  }
+
+  [[noreturn]] void drive(uint64_t sector_bytes) {
+    if (upstream_.connection().is_encrypted()) drive_through_relay(sector_bytes);
+    NbdDevice device(upstream_.connection().socket(), upstream_.offer(), sector_bytes, upstream_.is_resumable());
+    record_.remember("ready", device.path());
+    until_failure([&] { keep_connected(device, upstream_, patience_); });
+    device.fail();
+    while (true) pause();
+  }
+
+ private:
+  // The driver does not speak TLS.
+  [[noreturn]] void drive_through_relay(uint64_t sector_bytes) {
+    std::array<int, 2> ends{};
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) throw system_error(errno, "socketpair");
+    Relay relay{Descriptor(ends[0])};
+    NbdDevice device(Descriptor(ends[1]).get(), upstream_.offer(), sector_bytes, false);
+    record_.remember("ready", device.path());
+    until_failure([&] { relay.serve(upstream_, patience_, [&] { device.grow(upstream_.offer().bytes); }); });
+    relay.fail();
+  }
+
+  void until_failure(const std::function<void()>& work) {
+    try {
+      work();
+    } catch (const std::exception& error) {
+      upstream_.connection().abandon();
+      record_.report_failure(error.what());
+    }
+  }
+
+  Record record_;
+  Patience patience_;
+  Upstream upstream_;
+};
+
+void release(const Arguments& arguments) {
+  Patience patience(arguments.patience());
+  try {
+    nbd_aio_disconnect(connect_patiently(arguments.target(), patience).handle(), 0);
+  } catch (const Error& error) {
+    // A refusal means that the claim has already ended.
+    if (error.code() != EACCES) throw;
+  }
+}
+
+void run(std::string_view action, const Arguments& arguments) {
+  if (action == "drive" || action == "relay") {
+    join_the_io_path();
+    Link link(arguments);
+    if (action == "relay") link.relay();
+    link.drive(std::stoull(arguments.text("sector-bytes")));
+  } else if (action == "release") {
+    release(arguments);
+  } else if (action == "why") {
+    Patience patience(arguments.patience());
+    fmt::print("{}", printable(ask_why(arguments.target(), patience).value_or("")));
+  } else if (action == "disconnect") {
+    NbdDevice::disconnect(arguments.text("device"));
+  } else {
+    throw Error(EINVAL, "this program is a part of logdisk-attach and logdisk-mount; run those");
+  }
+}
+
+}  // namespace
+}  // namespace logdisk::client
+
+int main(int count, char** words) {
+  using namespace logdisk::client;
+  signal(SIGPIPE, SIG_IGN);
+  openlog("logdisk-link", LOG_PID, LOG_DAEMON);
+  try {
+    run(count > 1 ? words[1] : "", Arguments(std::span(words, count).subspan(std::min(count, 2))));
+    return EXIT_SUCCESS;
+  } catch (const std::exception& error) {
+    std::fprintf(stderr, "%s\n", printable(error.what()).c_str());
+    return EXIT_FAILURE;
+  }
+}
