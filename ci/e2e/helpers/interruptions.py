@@ -1,0 +1,52 @@
+"""What a mount must outlive, and what it must not, by any method."""
+
+from pathlib import Path
+
+import pytest
+
+from helpers.client import Client, mounted_device
+from helpers.harness import Server, logdisk, run
+from helpers.verifying_load import VerifyingLoad
+
+ROUNDS = 20
+
+
+def mount_new(client: Client, uri: str, method: str, *options: str) -> Path:
+    path = client.folder / "mount"
+    path.mkdir()
+    client("mkfs", "--method", method, uri)
+    client("mount", "--method", method, *options, uri, path)
+    return path
+
+
+def remount_and_verify(client: Client, uri: str, method: str, load: VerifyingLoad, power_cut: bool = False) -> None:
+    with client.mounted(uri, "--method", method, name="mount") as path:
+        load.verify(power_cut)
+        device = mounted_device(path)
+        run("umount", path)
+        run("e2fsck", "-fn", device)
+
+
+def outlive_kills_and_restarts(client: Client, server: Server, method: str) -> None:
+    path = mount_new(client, server.uri, method)
+    load = VerifyingLoad(path)
+    with load.running():
+        for interrupt in (server.kill, server.stop) * ROUNDS:
+            load.advance()
+            interrupt()
+            server.start()
+    assert client("umount", path).stderr == ""
+    remount_and_verify(client, server.uri, method, load)
+
+
+def be_refused_after_a_power_cut(client: Client, server: Server, method: str) -> None:
+    path = mount_new(client, server.uri, method)
+    load = VerifyingLoad(path)
+    with pytest.raises(OSError), load.running():
+        load.advance(100)
+        server.cut_power()
+        server.start()
+        load.advance(1000)
+    assert "power" in client("umount", path).stderr
+    remount_and_verify(client, server.uri, method, load, power_cut=True)
+    logdisk("check", server.image)
