@@ -233,6 +233,12 @@ interruption, run the same command again. A target that is in use, as for
 	Change nothing, but compare the target with the snapshot, by default that of
 	the last backup. The exit status is 1 if they differ.
 
+# ENVIRONMENT
+
+*LOGDISK_STAGING*
+	Where servers stage their writes, and where commands look for those that a dead server has left. See
+	*nbdkit-logdisk-plugin*(1).
+
 # EXIT STATUS
 
 0 on success, 1 on failure or a bad value, 2 for an unknown or missing command,

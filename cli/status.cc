@@ -86,6 +86,7 @@ void print_metrics(const std::string& image, const Json& status) {
   print("failed", "Whether a failure has stopped writes.", !status["failure"].is_null());
   print("image_lost", "Whether the served file was removed, replaced, truncated or overwritten.", is_lost(status));
   print("unwritable", "Whether the host lets the server write nothing.", !status["unwritable"].is_null());
+  print("staging_private", "Whether a crash of the server would lose writes.", status["staging"] == "private");
   print("mounted", "Whether a machine has claimed the disk by mounting it.", !status["mounted_by"].is_null());
   print("filling_holes", "Whether writes go into holes.", status["cleaner"]["placement"] == "holes");
   if (const Json& oldest = status["history"]["oldest"]; oldest.is_string()) {
@@ -144,6 +145,10 @@ void print_text(const std::string& image, const Json& status) {
     line(is_lost(status) ? "IMAGE LOST" : "moved", word(status["image_change"]));
   }
   if (!status["unwritable"].is_null()) line("UNWRITABLE", word(status["unwritable"]));
+  if (status["staging"] == "private")
+    line("staging", "in private memory, so mounts cannot resume after a crash; the server's log says why");
+  if (status["staging"] == "left")
+    line("staging", "the last server's final writes are only in this host's memory; serve the image to store them");
   print_damage(status["damage"]);
   line("size", size_text(status["size_bytes"]));
   if (status["upgrade_left_bytes"] != 0) {
@@ -202,7 +207,8 @@ void status_command(const std::string& image, StatusForm form) {
   if (const bool met = status["bad_blocks"] != 0; !status.contains("damage")) {
     status["damage"] = {{"known", met}, {"blocks", 0}, {"more", met}, {"tables", false}};
   }
-  for (const char* key : {"image_state", "image_change", "unwritable", "mounted_by"}) status.emplace(key, nullptr);
+  for (const char* key : {"image_state", "image_change", "unwritable", "mounted_by", "staging", "last_break"})
+    status.emplace(key, nullptr);
   status.emplace("mount_connected", false);
   if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));
   form == StatusForm::kPrometheus ? print_metrics(image, status) : print_text(image, status);

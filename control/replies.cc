@@ -24,6 +24,8 @@ namespace {
 
 // In the order of ImageState.
 constexpr std::array kImageStates{"ok", "moved", "removed", "replaced", "truncated", "overwritten"};
+// In the order of Status::Staged.
+constexpr std::array kStagings{"none", "shared", "private", "left"};
 
 Json text_or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
@@ -97,6 +99,8 @@ Json as_json(const Status& status) {
           {"image_state", kImageStates.at(static_cast<size_t>(status.condition.state))},
           {"image_change", text_or_null(status.condition.change)},
           {"unwritable", text_or_null(status.condition.unwritable)},
+          {"staging", kStagings.at(static_cast<size_t>(status.staged))},
+          {"last_break", text_or_null(std::string(status.last_break))},
           // A restart must not silence an alert that watches this counter.
           {"bad_blocks", std::max(status.traffic.bad_blocks, status.damage.blocks)},
           {"damage", describe_damage(status.damage)},

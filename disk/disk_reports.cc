@@ -24,6 +24,7 @@
 #include "engine/engine.h"
 #include "engine/figures.h"
 #include "engine/format/checksum.h"
+#include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "engine/points.h"
@@ -57,6 +58,12 @@ Status::RecoveryPoints describe(const History& history, const Points& points) RE
   return found;
 }
 
+Status::Staged where_staged(const OpenImage& image) REQUIRES(engine_lock) {
+  if (image.engine.has_inheritance()) return Status::Staged::kLeft;
+  if (!image.active() || image.lineage.now().staging == 0) return Status::Staged::kNowhere;
+  return image.engine.staging_is_shared() ? Status::Staged::kShared : Status::Staged::kPrivate;
+}
+
 }  // namespace
 
 ImageSizes Disk::sizes() const {
@@ -74,6 +81,7 @@ Status Disk::status() const {
   const uint64_t host_bytes = engine.host_bytes();
   const bool waits_for_room = parts_->locked.store().waits_for_room();
   const Lock lock(engine.mutex());
+  const Lineage lineage = image.lineage.now();
   Space space = engine.space();
   space.host_full |= waits_for_room;
   return {.served = parts_->workers.started(),
@@ -81,6 +89,8 @@ Status Disk::status() const {
           .holder = parts_->claims.holder(),
           .failure = engine.failure(),
           .condition = condition,
+          .staged = where_staged(image),
+          .last_break = lineage.cause == Break::kNone ? "" : describe(lineage.cause),
           .format_version = image.checkpointer.format_version(),
           .sizes = engine.geometry().sizes(),
           .host_bytes = host_bytes,

@@ -40,6 +40,7 @@ LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& 
                              uint64_t seed)
     : engine_(engine),
       checkpointer_(checkpointer),
+      whole_(whole),
       annex_(annex),
       random_(seed),
       now_(header.root().lineage),
@@ -51,16 +52,16 @@ LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& 
     now_ = present;
     now_.token = first_token(header, engine.log_end(), present.store);
   }
-  const Break cause = annex.witnessed(now_.token) > now_.openings ? Break::kCopy : find_break(present, whole);
+  const Break cause = annex.witnessed(now_.token) > now_.openings ? Break::kCopy : find_break(present);
   if (cause == Break::kNone) return;
   now_ = present;
   begin(cause, {});
 }
 
-Break LineageKeeper::find_break(const Lineage& present, bool whole) {
+Break LineageKeeper::find_break(const Lineage& present) {
   if (now_.store != present.store) return Break::kCopy;
   if (now_.repairs != present.repairs) return Break::kRepair;
-  if (!whole) return Break::kUncleanStop;
+  if (!whole_) return Break::kUncleanStop;
   return now_.rollbacks != present.rollbacks ? Break::kRollback : Break::kNone;
 }
 
@@ -94,6 +95,11 @@ void LineageKeeper::begin(Break cause, const Holder& holder) {
 void LineageKeeper::open(bool with_clients) {
   const MutexLock turn(turn_);
   if (stage_ != Stage::kUnopened) return;
+  if (!whole_) {
+    log(LogLevel::kWarning,
+        "the image's last server did not stop cleanly, and its staged writes are not to be had; writes that were not "
+        "flushed may be lost, so its clients must mount afresh");
+  }
   uint64_t id = 0;
   uint32_t user = 0;
   std::unique_ptr<SharedMemory> memory;

@@ -46,6 +46,7 @@ class LineageKeeper {
   // Call once every change is durable, and no more will come.
   void close() EXCLUDES(engine_lock);
 
+  [[nodiscard]] bool found_whole() const { return whole_; }
   [[nodiscard]] bool is_saved() const;
   // Call when a client connects by the token. Only such a client needs a witness of this opening.
   void note_resuming_client() EXCLUDES(engine_lock);
@@ -53,13 +54,14 @@ class LineageKeeper {
  private:
   enum class Stage { kUnopened, kOpen, kClosed };
 
-  [[nodiscard]] Break find_break(const Lineage& present, bool whole) REQUIRES(mutex_);
+  [[nodiscard]] Break find_break(const Lineage& present) REQUIRES(mutex_);
   void begin(Break cause, const Holder& holder) REQUIRES(mutex_);
   void write_root() REQUIRES(turn_) EXCLUDES(engine_lock);
   void write_witness() REQUIRES(annex_mutex_);
 
   Engine& engine_;
   Checkpointer& checkpointer_;
+  const bool whole_;
 
   Mutex turn_;  // Held while the root is written. Taken before Checkpointer's mutex.
   Stage stage_ GUARDED_BY(turn_) = Stage::kUnopened;

@@ -45,9 +45,9 @@ OpenImage::OpenImage(Store& store, Annex& annex, Clock& clock, const Header& hea
                      uint64_t seed) try
     : engine(store, clock, *this, header.geometry, header.root(),
              {settings.cache_bytes, settings.cleaner->survivors_keep_age}),
-      recovered_whole(roll_forward(engine, header, annex, static_cast<uint32_t>(seed))),
       checkpointer(engine, header),
-      lineage(engine, checkpointer, annex, header, recovered_whole, seed),
+      lineage(engine, checkpointer, annex, header, roll_forward(engine, header, annex, static_cast<uint32_t>(seed)),
+              seed),
       cleaner(engine, *settings.cleaner, settings.fill_holes),
       defragmenter(engine, cleaner),
       pruner(engine),
@@ -108,7 +108,7 @@ void OpenImage::save_lineage() {
 }
 
 void OpenImage::store_inheritance() {
-  if (!recovered_whole || lineage.now().staging == 0) return;
+  if (!lineage.found_whole() || lineage.now().staging == 0) return;
   try {
     if (may_write_unasked()) allow_writing();
   } catch (const Error& error) {

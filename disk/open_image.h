@@ -62,7 +62,6 @@ class OpenImage : public Background {
   void make_room(Lock& lock, const Demand& demand) override REQUIRES(engine_lock);
 
   Engine engine;
-  const bool recovered_whole;  // Whether recovery found every change that the last server acknowledged.
   Checkpointer checkpointer;
   LineageKeeper lineage;
   Cleaner cleaner;

@@ -39,6 +39,14 @@ struct ClientList {
 };
 
 struct Status {
+  // Where writes wait between their acknowledgement and the store.
+  enum class Staged {
+    kNowhere,  // No client has written.
+    kShared,
+    kPrivate,
+    kLeft,  // In the shared memory of a server that has died.
+  };
+
   // The counts are since the image was opened.
   struct Cleaning {
     std::string_view policy;
@@ -63,6 +71,8 @@ struct Status {
   std::optional<HolderInfo> holder;
   std::string failure;  // The cause of the fatal error, or empty if there has been none.
   StoreCondition condition;
+  Staged staged = Staged::kNowhere;
+  std::string_view last_break;  // Why clients last could not resume. Empty if that has never happened.
   uint32_t format_version = 0;
   ImageSizes sizes;
   uint64_t host_bytes = 0;

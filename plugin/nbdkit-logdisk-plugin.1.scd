@@ -129,6 +129,16 @@ for as long as the token lasts. A read-only server treats each _VERB_ as *attach
 
 *logdisk*(1) says how to write sizes and durations.
 
+# ENVIRONMENT
+
+*LOGDISK_STAGING*
+	A folder on a tmpfs, in which the server keeps acknowledged writes until the store has them, so that they survive
+	its death. The default is _/dev/shm_. Give *logdisk*(1) the same value.
+
+*STATE_DIRECTORY*, *XDG_STATE_HOME*, *HOME*
+	Under the first of these that is set, the server keeps a tiny file for each disk whose clients can resume. It tells
+	the image from an older copy that is written over it.
+
 # SIGNALS
 
 SIGTERM, SIGINT and SIGQUIT stop the server. So do SIGHUP, SIGUSR1, SIGUSR2,

@@ -19,6 +19,7 @@ import pytest
 
 from helpers.ceph import CLUSTER, ceph, locks, new_name
 from helpers.disks import BLOCK, Serve, assert_same, connected, contents, fails_with, fill, noise, put, refusal, restart
+from helpers.export_names import resumable, why_refused
 from helpers.harness import BUILD, LOGDISK, MIB, PLUGIN, Server, connect, logdisk, run, wait_until
 from helpers.kill_loop import Load, assert_whole_prefix, run_kills
 from helpers.model import run_model
@@ -73,6 +74,10 @@ def test_random_requests_match_a_byte_array(start: Start) -> None:
 def test_kills_leave_a_prefix_and_need_no_takeover(start: Start) -> None:
     server = start()
     run_kills(server, rounds=5)
+    live = resumable(server)
+    server.connect(live).pwrite(b"kept", 0)
+    restart(server, kill=True)
+    assert server.connect(live).pread(4, 0) == b"kept"
     assert "died holding" in server.log()
 
 
@@ -84,7 +89,8 @@ def test_flushes_survive_a_cache_that_the_image_turns_on(name: str, start: Start
     # A large flush ends in a sync, and a small one is a single durable write.
     for length in 3 * MIB, BLOCK:
         put(server, noise(length, length))
-        restart(server, kill=True)
+        server.cut_power()
+        server.start()
         assert_same(contents(server)[:length], noise(length, length))
 
 
@@ -94,11 +100,13 @@ def test_takeover_from_a_paused_server(name: str, image: Path, start: Start) -> 
     [lock] = locks(name)
     load = Load(old, REGIONS, random.Random(SEED_WITH_FLUSHES))
     load.run(400)
+    live = resumable(old)
     os.kill(old.pid, signal.SIGSTOP)
     assert all(load.flushed)
 
     new = start("--takeover")
     assert f"fenced process {old.pid}" in new.log()
+    assert "takeover" in why_refused(new, live)
     assert_whole_prefix(before, contents(new), REGIONS, load.changes, load.flushed)
     assert new.status()["pid"] == new.pid
     expected = fill(new, "new")

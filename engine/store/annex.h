@@ -36,7 +36,7 @@ class Annex {
 
   // Null if the host has none.
   virtual std::unique_ptr<SharedMemory> create_memory(uint64_t /*id*/) { return nullptr; }
-  // For reading. Null unless it was made for this very store, and nobody but `user` can have changed it.
+  // For reading. Null unless it was made for this very store, only `user` can have changed it, and its server is gone.
   virtual std::unique_ptr<SharedMemory> open_memory(uint64_t /*id*/, uint32_t /*user*/) { return nullptr; }
   // Frees all of this store's memory but `kept`, and what other stores have abandoned.
   virtual void remove_memory(uint64_t /*kept*/) {}

@@ -12,6 +12,7 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <chrono>
 #include <cstddef>
 #include <ctime>
 #include <filesystem>
@@ -19,6 +20,7 @@
 #include <span>
 #include <string_view>
 #include <system_error>
+#include <thread>
 #include <utility>
 #include <vector>
 
@@ -81,6 +83,16 @@ Descriptor open_private(const std::string& path, uid_t owner, struct stat& statu
   const bool is_private = file && fstat(file.get(), &status) == 0 && S_ISREG(status.st_mode) &&
                           status.st_uid == owner && (status.st_mode & (S_IRWXG | S_IRWXO)) == 0;
   return is_private ? std::move(file) : Descriptor();
+}
+
+// A killed server's lock can outlast its lock on the store by a moment. A server that was fenced may still be running,
+// and go on acknowledging writes.
+bool await_end_of_server(int file) {
+  for (int tries = 0; flock(file, LOCK_SH | LOCK_NB) != 0; ++tries) {
+    if (tries == 100) return false;
+    std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  }
+  return true;
 }
 
 bool write_note(int file, const std::string& image_path) {
@@ -147,7 +159,8 @@ std::unique_ptr<SharedMemory> StagingFiles::create(uint64_t id) const {
 std::unique_ptr<SharedMemory> StagingFiles::open(uint64_t id, uint32_t user) const {
   struct stat status {};
   Descriptor file = open_private(path_of(id), user, status);
-  return file && is_in_memory(file.get()) ? std::make_unique<StagingFile>(std::move(file)) : nullptr;
+  const bool usable = file && is_in_memory(file.get()) && await_end_of_server(file.get());
+  return usable ? std::make_unique<StagingFile>(std::move(file)) : nullptr;
 }
 
 void StagingFiles::remove_all_but(uint64_t kept) const {
