@@ -155,6 +155,7 @@ Json as_json(const ClientList& list) {
                        {"export", client.point},
                        {"age_seconds", std::chrono::floor<std::chrono::seconds>(client.age).count()},
                        {"has_written", client.has_written},
+                       {"resumes", client.resumes},
                        {"mounted", list.holder && list.holder->client == client.id}});
   }
   if (list.holder && !list.holder->client) {
@@ -164,6 +165,7 @@ Json as_json(const ClientList& list) {
                        {"export", ""},
                        {"age_seconds", nullptr},
                        {"has_written", nullptr},
+                       {"resumes", nullptr},
                        {"mounted", true}});
   }
   return {{"clients", clients}};

@@ -12,6 +12,7 @@
 #include "disk/clients.h"
 #include "disk/disk.h"
 #include "disk/disk_parts.h"
+#include "disk/export_name.h"
 #include "disk/history.h"
 #include "disk/open_image.h"
 #include "disk/reports.h"
@@ -128,8 +129,10 @@ ClientList Disk::clients() const {
   ClientList list{.holder = parts_->claims.holder()};
   for (const Client& client : parts_->clients.all()) {
     if (client.is_cut()) continue;
+    const bool resumes =
+        client.is.name.kind == ExportName::Kind::kResumable || client.is.name.kind == ExportName::Kind::kExact;
     list.connections.push_back({client.id, client.is.peer.address, client.is.name.host, client.is.point,
-                                parts_->clock.elapsed() - client.is.accepted, client.has_written});
+                                parts_->clock.elapsed() - client.is.accepted, client.has_written, resumes});
   }
   return list;
 }

@@ -31,6 +31,7 @@ struct ClientInfo {
   std::string point;  // The lasting name of what it reads. Empty for the live disk.
   Duration age{};
   bool has_written = false;
+  bool resumes = false;  // Whether it came by a name that is made for resuming after a restart.
 };
 
 struct ClientList {
