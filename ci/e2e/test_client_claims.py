@@ -39,7 +39,7 @@ def test_another_machines_disk_is_refused_until_it_unmounts(server: Server, clie
 def test_takeover_fences_the_other_machine(server: Server, client: Client, other: Client) -> None:
     fenced = mount_new(other, server.uri, "loop")
     (fenced / "file").write_text("before")
-    os.sync()
+    run("sync", "--file-system", fenced)
     with client.mounted(server.uri, *LOOP, "--takeover") as path:
         (fenced / "file").write_text("after!")
         assert run("sync", fenced / "file", check=False).returncode != 0

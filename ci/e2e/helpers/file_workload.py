@@ -4,7 +4,7 @@ import os
 import random
 from pathlib import Path
 
-from helpers.harness import KIB, MIB
+from helpers.harness import KIB, MIB, run
 
 BLOCK = 4 * KIB
 ACTIONS = ("append", "append", "append", "truncate", "replace", "delete")
@@ -44,7 +44,8 @@ class FileWorkload:
         for name in self._names:
             name.parent.mkdir(exist_ok=True)
         _write(root / "ballast", "wb", self._ballast)
-        os.sync()
+        # Not os.sync(), which would wait for the paused servers of other tests.
+        run("sync", "--file-system", root)
 
     def step(self) -> None:
         """Make one durable change. Raises OSError once the disk has gone."""

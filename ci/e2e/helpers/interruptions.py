@@ -1,5 +1,6 @@
 """What a mount must outlive, and what it must not, by any method."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,13 @@ def remount_and_verify(client: Client, uri: str, method: str, load: VerifyingLoa
         run("e2fsck", "-fn", device)
 
 
+def forget_what_nbdfuse_cached(client: Client) -> None:
+    """Otherwise reads through the loop device would never reach the server."""
+    for file in client.records.glob("*/fuse/disk"):
+        with file.open("rb", buffering=0) as disk:
+            os.posix_fadvise(disk.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def outlive_kills_and_restarts(client: Client, server: Server, method: str) -> None:
     path = mount_new(client, server.uri, method)
     load = VerifyingLoad(path)
@@ -35,6 +43,7 @@ def outlive_kills_and_restarts(client: Client, server: Server, method: str) -> N
             load.advance()
             interrupt()
             server.start()
+            forget_what_nbdfuse_cached(client)
     assert client("umount", path).stderr == ""
     remount_and_verify(client, server.uri, method, load)
 

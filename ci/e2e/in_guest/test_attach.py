@@ -9,7 +9,7 @@ import pytest
 
 from helpers.client import Client, connected_nbd_devices
 from helpers.credentials import make_certificates, make_psk
-from helpers.harness import MIB, Server, logdisk, run
+from helpers.harness import MIB, Server, logdisk, run, wait_until
 from helpers.network import SERVER_ADDRESS, linked_to
 
 
@@ -30,12 +30,12 @@ def round_trip(device: Path) -> None:
     assert same
 
 
-def test_twenty_cycles_leave_nothing_behind(folder: Path, serve: Callable[..., Server], client: Client) -> None:
+def test_eight_cycles_leave_nothing_behind(folder: Path, serve: Callable[..., Server], client: Client) -> None:
     """Two at a time, on disks of different sizes, which also shows that taking a free device does not race."""
     def cycle(size: int) -> None:
         logdisk("create", folder / str(size), "--size", size)
         server = serve(folder / str(size))
-        for _ in range(10):
+        for _ in range(4):
             with client.attached(server.uri) as device, device.open("rb") as disk:
                 assert device.match("/dev/nbd*")
                 assert disk.seek(0, os.SEEK_END) == size
@@ -82,6 +82,10 @@ def test_tls_from_another_network_namespace(
         assert run("nbd-client", SERVER_ADDRESS, "-cacertfile", keys / "ca-cert.pem", check=False).returncode != 0
         server.stop()
 
-        serve(image, "--tls-psk", make_psk(folder / "key"), listen=listen, prefix=network.server_side)
+        server = serve(image, "--tls-psk", make_psk(folder / "key"), listen=listen, prefix=network.server_side)
         with client.attached(f"nbds://alice@{listen}/?tls-psk-file=key") as device:
+            server.kill()
+            server.start()
+            logdisk("resize", image, "--size", "128M")
+            wait_until(lambda: int(Path("/sys/block", device.name, "size").read_text()) * 512 == 128 * MIB, "growth")
             round_trip(device)

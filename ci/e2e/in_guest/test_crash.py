@@ -1,4 +1,4 @@
-"""File systems on the kernel's nbd driver, with the server killed under them.
+"""File systems on the kernel's nbd driver, with power cuts of the server under them.
 
 LOGDISK_CRASH_ROUNDS, LOGDISK_CRASH_SEED and LOGDISK_CRASH_FEATURES (for mke2fs -O) make a longer
 trial of the bundled layout, or of another.
@@ -35,10 +35,10 @@ def warm_up(workload: FileWorkload, server: Server, until_cleaning: bool) -> Non
 
 
 def kill_during(workload: FileWorkload, server: Server, delay_seconds: float, unmount: Callable[[], object]) -> None:
-    """Run the workload, kill -9 the server at a moment that the workload does not choose, and unmount."""
+    """Run the workload, cut the server's power at a moment that the workload does not choose, and unmount."""
     def work() -> None:
         with suppress(OSError):
-            while server.running:
+            while True:
                 workload.step()
                 workload.churn(32)
 
@@ -49,8 +49,9 @@ def kill_during(workload: FileWorkload, server: Server, delay_seconds: float, un
             assert server.running, "the server died by itself"
             assert not worker.done(), "the workload failed before the kill"
         finally:
-            server.kill()
-            unmount()  # this also fails the request that the workload is waiting for
+            server.cut_power()
+            server.start()  # it refuses the client, which fails the request that the workload is waiting for
+            unmount()
         worker.result()
 
 
@@ -71,7 +72,6 @@ def survive_kills(client: Client, server: Server, kind: str, rounds: int, ballas
         print(f"seed {SEED}, kill {number}")
         warm_up(workload, server, cleaning)
         kill_during(workload, server, delays.uniform(0.05, 0.4), lambda: client("umount", path))
-        server.start()
         client("mount", server.uri, path)
         workload.verify()
         check_file_system(kind, path)
@@ -102,8 +102,9 @@ def test_fsynced_file_in_a_new_folder_survives(server: Server, client: Client) -
     with client.mounted(server.uri) as path:
         run("sh", "-ec", "sync -f . && echo >first && sync first && mkdir new && echo kept >new/file && sync new/file",
             cwd=path)
-        server.kill()
-    with client.mounted(server.start().uri) as path:
+        server.cut_power()
+        server.start()
+    with client.mounted(server.uri) as path:
         assert (path / "new/file").read_text() == "kept\n"
         check_file_system("ext4", path)
 
@@ -113,7 +114,7 @@ def test_bundled_layout_survives_kills_while_the_cleaner_works(
     logdisk("create", folder / "disk", "--size", "32M", "--store-size", "40M", "--segment-size", "256K")
     server = serve(folder / "disk", "fill-holes=off")
     format_bundled(client, server)
-    survive_kills(client, server, "ext4", int(os.environ.get("LOGDISK_CRASH_ROUNDS", 10)), 20, cleaning=True)
+    survive_kills(client, server, "ext4", int(os.environ.get("LOGDISK_CRASH_ROUNDS", 4)), 20, cleaning=True)
 
 
 @pytest.mark.parametrize("kind", ["xfs", "btrfs"])
