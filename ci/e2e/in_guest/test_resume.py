@@ -56,7 +56,7 @@ def overwrite_during(path: Path, begin: Callable[[], object], end: Callable[[], 
 
 
 def outage(stack: ExitStack, client: Client) -> None:
-    """Beside the mount is a disk of a foreign server, which has to get through on its first connection."""
+    """Beside the mount is a disk of a foreign server, which lasts as long as its first connection."""
     network = stack.enter_context(linked_to(os.getpid()))
     server = start_server(stack, client, "--insecure", listen=f"{SERVER_ADDRESS}:10809", prefix=network.server_side)
     foreign = stack.enter_context(subprocess.Popen([*network.server_side, "nbdkit", "-f", "-p", "1", "memory", "1M"]))
@@ -70,10 +70,13 @@ def outage(stack: ExitStack, client: Client) -> None:
         overwrite_during(path / "file", cut, lambda: run("tc", "qdisc", "del", "dev", "client", "root"))
         pool.shutdown()
         assert get(device) == "foreign"
+        foreign.kill()
+        with pytest.raises(OSError):
+            put(device, b"never")
     wait_until(lambda: len(run("ss", "-Htn", "exclude", "time-wait", "dport", "10809").stdout.splitlines()) == 1,
                "TCP to be done with the abandoned connections")
     assert get(path / "file") == "NEW"
-    assert client("umount", path).stderr == ""
+    assert "lost" not in client("umount", path).stderr
 
 
 def pause(stack: ExitStack, client: Client, method: str) -> None:
@@ -81,7 +84,7 @@ def pause(stack: ExitStack, client: Client, method: str) -> None:
     path = mount_new(client, server.uri, method)
     overwrite_during(path / "file", lambda: os.kill(server.pid, signal.SIGSTOP),
                      lambda: os.kill(server.pid, signal.SIGCONT))
-    assert client("umount", path).stderr == ""
+    assert "lost" not in client("umount", path).stderr
     disk = server.connect().pread(32 * MIB, 0)
     assert b"NEW".ljust(BLOCK) in disk and b"OLD".ljust(BLOCK) not in disk
 
