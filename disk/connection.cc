@@ -124,6 +124,9 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, Peer p
   const bool may_write = !read_only && parts_.image.engine.writable();
   if (name.starts_with(ExportName::kWhy)) {
     verdict_ = verdict_on(parts_, name.substr(ExportName::kWhy.size()), may_write, peer);
+    // The export shows the live disk, because nbdkit's luks filter crashes on one that has no header.
+    const Lock lock(parts_.image.engine.mutex());
+    size_ = parts_.image.engine.geometry().disk_size().bytes();
     return;
   }
   try {

@@ -39,7 +39,7 @@ class Connection {
 
   // The name that leads to the same contents again, or is refused.
   [[nodiscard]] const std::string& resumable_name() const { return resumable_name_; }
-  // For a @why name, which has no contents: "accepted", or "refused: " and the reason. Otherwise empty.
+  // For a @why name: "accepted", or "refused: " and the reason. Otherwise empty.
   [[nodiscard]] const std::string& verdict() const { return verdict_; }
   // Who else has the live disk open or mounted, each named once.
   [[nodiscard]] std::set<std::string> other_clients() const;

@@ -42,7 +42,7 @@ name is refused.
 	One exact snapshot or recovery point, until it is deleted or repaired.
 
 *@why*_NAME_
-	An empty export whose description is *accepted*, or *refused:* and the reason
+	A read-only export whose description is *accepted*, or *refused:* and the reason
 	why _NAME_ would be. Asking changes nothing.
 
 A connection that is cut off loses its socket and gets no error reply. Its

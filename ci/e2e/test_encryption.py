@@ -6,6 +6,7 @@ from pathlib import Path
 import nbd
 import pytest
 
+from helpers.client import Client, export_uri
 from helpers.harness import MIB, Server, run
 
 SECRET = b"nobody else may read this line.\n" * 2048
@@ -46,6 +47,13 @@ def test_image_holds_no_plain_text(image: Path, passphrase: Path, serve: Callabl
     # The search above does find what is not encrypted.
     write_secret(serve(image))
     assert image.read_bytes().count(SECRET[:32]) > 0
+
+
+def test_a_refused_client_learns_why_through_the_filter(
+        image: Path, passphrase: Path, serve: Callable[..., Server], client: Client) -> None:
+    server = serve(image, f"passphrase=+{passphrase}", filters=["luks"])
+    assert "cannot resume" in client.refused("attach", "--method", "fuse", export_uri(server, "@live-" + "1" * 16))
+    server.stop()
 
 
 def test_wrong_passphrase_opens_nothing(image: Path, passphrase: Path, serve: Callable[..., Server]) -> None:

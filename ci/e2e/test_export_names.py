@@ -114,10 +114,10 @@ def test_a_read_only_server_ignores_claims(image: Path, serve: Serve) -> None:
     assert resumable(server) == live and not any(client["mounted"] for client in clients(server))
 
 
-def test_why_is_empty_and_read_only(server: Server, live: str) -> None:
+def test_why_is_read_only(server: Server, live: str) -> None:
     assert describe(server, f"@why{live}") == "accepted"
     with connected(server, f"@why{live}") as handle:
-        assert handle.get_size() == 0 and handle.is_read_only()
+        assert handle.is_read_only()
         handle.flush()
 
 
