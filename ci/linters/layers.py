@@ -4,7 +4,7 @@ import sys
 from fnmatch import fnmatch
 from pathlib import PurePath
 
-from sources import project_includes, read_sources, report
+from sources import project_includes, reached_from, read_sources, report
 
 BASE = ["engine/base/*"]
 FORMAT = [*BASE, "engine/format/*"]
@@ -47,16 +47,6 @@ def layer_of(path: str) -> str | None:
 
 def matches(path: str, patterns: list[str]) -> bool:
     return any(fnmatch(path, pattern) for pattern in patterns)
-
-
-def reached_from(path: str, includes: dict[str, list[str]]) -> set[str]:
-    reached: set[str] = set()
-    pending = [path]
-    while pending:
-        new = set(includes.get(pending.pop(), [])) - reached
-        reached |= new
-        pending += new
-    return reached
 
 
 def find_problems(sources: dict[str, str]) -> list[str]:

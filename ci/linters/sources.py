@@ -18,6 +18,16 @@ def project_includes(text: str) -> list[str]:
     return [name.strip('"') for name in INCLUDE.findall(text) if name.startswith('"')]
 
 
+def reached_from(path: str, includes: dict[str, list[str]]) -> set[str]:
+    reached: set[str] = set()
+    pending = [path]
+    while pending:
+        new = set(includes.get(pending.pop(), [])) - reached
+        reached |= new
+        pending += new
+    return reached
+
+
 def report(problems: list[str]) -> int:
     """Print the problems, and return the exit status."""
     for problem in problems:
