@@ -98,6 +98,7 @@ void ControlServer::stop() {
 
 void ControlServer::accept_callers(Disk& disk) {
   std::vector<pollfd> polled;
+  polled.reserve(listeners_.size());
   for (const Descriptor& listener : listeners_) polled.push_back({listener.get(), POLLIN, 0});
   while (!stopping_) {
     poll(polled.data(), polled.size(), -1);

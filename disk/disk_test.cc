@@ -55,6 +55,7 @@ std::unique_ptr<Disk> start_disk(const Geometry& geometry, const Settings& setti
 
 void in_parallel(uint64_t count, const std::function<void(uint64_t)>& work) {
   std::vector<std::jthread> threads;
+  threads.reserve(count);
   for (uint64_t index = 0; index < count; ++index) {
     threads.emplace_back([&work, index] {
       try {

@@ -36,6 +36,7 @@ class RangeSet {
   [[nodiscard]] const std::map<Lba, Lba>& ranges() const { return ranges_; }
   [[nodiscard]] std::vector<ByteRange> byte_ranges() const {
     std::vector<ByteRange> list;
+    list.reserve(ranges_.size());
     for (const auto& [first, end] : ranges_) list.push_back({byte_offset(first), (end - first) * kBlockBytes});
     return list;
   }

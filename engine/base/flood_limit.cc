@@ -51,6 +51,7 @@ std::vector<std::string> FloodLimit::end_period() {
   const MutexLock lock(mutex_);
   std::erase_if(kinds_, [](const auto& entry) { return entry.second.left_out == 0; });
   std::vector<std::string> lines;
+  lines.reserve(kinds_.size());
   for (auto& [name, kind] : kinds_) {
     lines.push_back(fmt::format("left out {} more like this: {}", std::exchange(kind.left_out, 0), kind.last));
   }

@@ -49,7 +49,7 @@ std::string why_unwritable(const HostFile& file) {
 // The name that the file has now. NFS keeps a removed file under a hidden name until it is closed.
 std::optional<std::filesystem::path> present_name(const HostFile& file) {
   std::error_code problem;
-  const std::filesystem::path name = std::filesystem::read_symlink(file.layers().front().descriptor_path(), problem);
+  std::filesystem::path name = std::filesystem::read_symlink(file.layers().front().descriptor_path(), problem);
   if (FileId::at(name) != file.layers().front().id || name.filename().string().starts_with(".nfs")) return std::nullopt;
   return name;
 }
