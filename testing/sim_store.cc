@@ -1,5 +1,7 @@
 #include "testing/sim_store.h"
 
+#include <sys/mman.h>
+
 #include <algorithm>
 #include <array>
 #include <bit>
@@ -24,7 +26,17 @@ namespace {
 constexpr uint64_t kMaxGrowthBytes = 64 * kMiB;
 
 // The previous store's memory, kept for reuse. Mapping it afresh would take most of a short test's time.
-std::array<std::vector<Block>, 2> recycled;
+std::array<std::vector<Block>, 3> recycled;
+
+// Empties the vector and makes room in huge pages, since page faults would otherwise take much of a test's time.
+std::vector<Block> with_room(std::vector<Block> blocks, size_t count) {
+  blocks.clear();
+  if (blocks.capacity() < count) {
+    blocks.reserve(count);
+    madvise(blocks.data(), count * kBlockBytes, MADV_HUGEPAGE);
+  }
+  return blocks;
+}
 
 Error failure() { return {EIO, "the simulated store failed"}; }
 
@@ -38,12 +50,15 @@ void require_apart(std::span<const Transfer> batch) {
 }  // namespace
 
 SimStore::SimStore(uint64_t bytes)
-    : current_(std::move(recycled[0])), durable_(std::move(recycled[1])), allocated_(bytes / kBlockBytes) {
-  current_.assign(allocated_.size(), {});
-  durable_.assign(allocated_.size(), {});
+    : current_(with_room(std::move(recycled[0]), bytes / kBlockBytes)),
+      durable_(with_room(std::move(recycled[1]), bytes / kBlockBytes)),
+      allocated_(bytes / kBlockBytes),
+      saved_(with_room(std::move(recycled[2]), bytes / kBlockBytes)) {
+  current_.resize(allocated_.size());
+  durable_.resize(allocated_.size());
 }
 
-SimStore::~SimStore() { recycled = {std::move(current_), std::move(durable_)}; }
+SimStore::~SimStore() { recycled = {std::move(current_), std::move(durable_), std::move(saved_)}; }
 
 void SimStore::read(std::span<const Transfer> batch) {
   const AllocationsMayFail ours(false);

@@ -1,5 +1,6 @@
 """Fixtures shared by the end-to-end tests."""
 
+import ctypes
 import os
 import shutil
 import signal
@@ -110,6 +111,14 @@ def pytest_configure() -> None:
     for number in signal.SIGINT, signal.SIGQUIT, signal.SIGHUP:
         if signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
+
+
+def pytest_sessionstart() -> None:
+    """Tests make and drop buffers of megabytes. Reusing their memory is much faster than mapping each afresh."""
+    trim_threshold, mmap_max = -1, -4
+    libc = ctypes.CDLL(None)
+    libc.mallopt(mmap_max, 0)
+    libc.mallopt(trim_threshold, 1 << 30)
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:

@@ -9,6 +9,7 @@ import struct
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -51,12 +52,18 @@ def make(path: Path) -> None:
         path.write_bytes(lzma.compress(image.read_bytes()))
 
 
+@cache
+def golden_bytes(version: int) -> bytes:
+    return lzma.decompress((GOLDEN / f"version-{version}.img.xz").read_bytes())
+
+
 def unpack(folder: Path, version: int) -> Path:
     path = folder / "golden.img"
-    path.write_bytes(lzma.decompress((GOLDEN / f"version-{version}.img.xz").read_bytes()))
+    path.write_bytes(golden_bytes(version))
     return path
 
 
+@cache
 def expected_exports() -> dict[str, bytes]:
     disk, exports = bytearray(BLOCK * BLOCKS), {}
     for step in history():
