@@ -25,7 +25,7 @@ namespace {
 // In the order of ImageState.
 constexpr std::array kImageStates{"ok", "moved", "removed", "replaced", "truncated", "overwritten"};
 // In the order of Status::Staged.
-constexpr std::array kStagings{"none", "shared", "private", "left"};
+constexpr std::array kStagings{"none", "shared", "private", "left", "lost"};
 
 Json text_or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 

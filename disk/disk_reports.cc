@@ -61,6 +61,7 @@ Status::RecoveryPoints describe(const History& history, const Points& points) RE
 
 Status::Staged where_staged(const OpenImage& image) REQUIRES(engine_lock) {
   if (image.engine.has_inheritance()) return Status::Staged::kLeft;
+  if (!image.active() && !image.lineage.found_whole()) return Status::Staged::kLost;
   if (!image.active() || image.lineage.now().staging == 0) return Status::Staged::kNowhere;
   return image.engine.staging_is_shared() ? Status::Staged::kShared : Status::Staged::kPrivate;
 }

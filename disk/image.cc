@@ -43,6 +43,7 @@ ImageSizes create_image(const std::string& name, const SizeRequest& request, boo
     if (new_file) unlink(name.c_str());
     throw;
   }
+  make_host_annex(*store, name)->remove_memory(0);
   return geometry.sizes();
 }
 

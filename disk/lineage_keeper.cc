@@ -13,12 +13,18 @@
 namespace logdisk {
 namespace {
 
-// An image that has never saved a token gets the same one at each opening, until it changes. A client cannot work out
-// the image's id from it, since it knows neither the store's id nor the root.
-uint64_t first_token(const Header& header, const LogPosition& end, uint64_t store_id) {
-  const std::array<uint64_t, 5> facts{header.root().seal.image_id, header.root().seal.checksum_low, end.sequence.value,
-                                      end.link_nonce, store_id};
+// The token of a lineage that begins at an opening. It is the same at each opening until the image changes, since a
+// server that only reads cannot save it. A client cannot work out the image's id from it, as it does not know the root.
+uint64_t token_after(uint64_t token, const Header& header, const LogPosition& end, uint64_t store_id) {
+  const Seal& root = header.root().seal;
+  const std::array<uint64_t, 7> facts{
+      token, root.image_id, root.checksum_low, header.root().number, end.sequence.value, end.link_nonce, store_id};
   return hash_of(std::as_bytes(std::span(facts))) | 1;
+}
+
+bool is_older_copy(const Lineage& lineage, Annex& annex) {
+  const uint32_t latest = annex.witnessed(lineage.token);
+  return latest != 0 && std::ranges::count(lineage.openings, latest) == 0;
 }
 
 }  // namespace
@@ -48,14 +54,16 @@ LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& 
   const Lock engine_held(engine.mutex());
   const MutexLock lock(mutex_);
   const Lineage present{.store = annex.store_id(), .rollbacks = engine.rollbacks(), .repairs = engine.repairs()};
-  if (now_.token == 0) {
+  const auto begin_anew = [&](Break cause) REQUIRES(mutex_, engine_lock) {
+    const uint64_t token = token_after(now_.token, header, engine.log_end(), present.store);
     now_ = present;
-    now_.token = first_token(header, engine.log_end(), present.store);
-  }
-  const Break cause = annex.witnessed(now_.token) > now_.openings ? Break::kCopy : find_break(present);
-  if (cause == Break::kNone) return;
-  now_ = present;
-  begin(cause, {});
+    now_.token = token;
+    now_.cause = cause;
+  };
+  if (now_.token == 0) begin_anew(Break::kNone);
+  if (const Break cause = find_break(present); cause != Break::kNone) begin_anew(cause);
+  // A copy that is put back twice would otherwise get the same new token twice.
+  while (is_older_copy(now_, annex)) begin_anew(Break::kCopy);
 }
 
 Break LineageKeeper::find_break(const Lineage& present) {
@@ -97,8 +105,8 @@ void LineageKeeper::open(bool with_clients) {
   if (stage_ != Stage::kUnopened) return;
   if (!whole_) {
     log(LogLevel::kWarning,
-        "the image's last server did not stop cleanly, and its staged writes are not to be had; writes that were not "
-        "flushed may be lost, so its clients must mount afresh");
+        "the image's last server did not stop cleanly, and its staged writes are gone, or are another user's or in "
+        "another LOGDISK_STAGING; writes that were not flushed may be lost, so its clients must mount afresh");
   }
   uint64_t id = 0;
   uint32_t user = 0;
@@ -117,7 +125,10 @@ void LineageKeeper::open(bool with_clients) {
     const MutexLock lock(mutex_);
     now_.staging = id;
     now_.user = user;
-    now_.openings += with_clients ? 1 : 0;
+    if (with_clients) {
+      std::shift_right(now_.openings.begin(), now_.openings.end(), 1);
+      now_.openings.front() = static_cast<uint32_t>(id);
+    }
   }
   // The last server's memory stays until the root names ours, so that a crash in between loses nothing either.
   write_root();
@@ -164,15 +175,20 @@ void LineageKeeper::write_root() {
     saved_ = lineage;
   }
   const MutexLock annex_held(annex_mutex_);
-  if (has_resuming_client_) write_witness();
+  write_witness();
 }
 
 // The witness follows the root, or a crash between the two would look like an older copy.
 void LineageKeeper::write_witness() {
   MutexLock lock(mutex_);
   const Lineage saved = saved_;
+  const bool is_current = saved.token == now_.token;
   const MutexUnlocked unlocked(mutex_);
-  if (saved.openings > 0) annex_.witness(saved.token, saved.openings);
+  const uint32_t opening = saved.openings.front();
+  const uint32_t witnessed = annex_.witnessed(saved.token);
+  if (is_current && opening != witnessed && (has_resuming_client_ || witnessed != 0)) {
+    annex_.witness(saved.token, opening);
+  }
 }
 
 }  // namespace logdisk

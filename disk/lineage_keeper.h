@@ -48,7 +48,7 @@ class LineageKeeper {
 
   [[nodiscard]] bool found_whole() const { return whole_; }
   [[nodiscard]] bool is_saved() const;
-  // Call when a client connects by the token. Only such a client needs a witness of this opening.
+  // Call when a client connects by the token, or is given it. From then on the lineage has a witness.
   void note_resuming_client() EXCLUDES(engine_lock);
 
  private:

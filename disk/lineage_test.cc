@@ -204,14 +204,42 @@ TEST_F(LineageTest, MemoryIsNotAppliedToACopyFromBeforeTheLastCheckpoint) {
   EXPECT_EQ(rig.read(0), 0U);
 }
 
-TEST_F(LineageTest, ACleanCopyThatIsPutBackEndsIt) {
+TEST_F(LineageTest, ACleanCopyThatIsPutBackEndsItEachTime) {
+  rig.image().lineage.note_resuming_client();
+  stop();
+  const std::vector<Block> copy = copy_store();
+  expect_lasted();
+  std::set<uint64_t> tokens{token};
+  for (uint32_t round = 1; round <= 3; ++round) {
+    // The first round's opening has no resuming client, and must be witnessed all the same.
+    if (round > 1) rig.image().lineage.note_resuming_client();
+    rig.write(0, round);
+    stop();
+    put_back(copy);
+    expect_ended(Break::kCopy);
+    EXPECT_TRUE(tokens.insert(lineage().token).second);
+  }
+}
+
+TEST_F(LineageTest, ALookAtACopyThatWasPutBackDoesNotMakeItCurrent) {
   stop();
   const std::vector<Block> copy = copy_store();
   expect_lasted();
   rig.image().lineage.note_resuming_client();
-  rig.write(0, 1);
   stop();
   put_back(copy);
+  const auto open_with = [&](Annex& annex, bool read_only, uint64_t seed) {
+    return std::make_unique<OpenImage>(rig.store, annex, rig.clock, begin_recovery(rig.store, "image"),
+                                       Settings{.read_only = read_only}, seed);
+  };
+  open_with(rig.annex, true, 90)->lineage.note_resuming_client();
+  EXPECT_EQ(open_with(rig.annex, true, 91)->lineage.now().token, open_with(rig.annex, true, 92)->lineage.now().token);
+  for (const uint64_t seed : {93, 94}) {
+    SimAnnex other_state_folder;
+    const std::unique_ptr<OpenImage> look = open_with(other_state_folder, false, seed);
+    look->activate();
+    look->lineage.close();
+  }
   expect_ended(Break::kCopy);
 }
 

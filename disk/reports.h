@@ -46,6 +46,7 @@ struct Status {
     kShared,
     kPrivate,
     kLeft,  // In the shared memory of a server that has died.
+    kLost,  // They were there, and that memory is not to be had.
   };
 
   // The counts are since the image was opened.

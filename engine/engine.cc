@@ -105,7 +105,7 @@ Damage Engine::damage() const {
 uint16_t Engine::repairs() const { return core_->tables.totals.repairs; }
 uint16_t Engine::rollbacks() const { return core_->tables.totals.rollbacks; }
 LogPosition Engine::log_end() const { return core_->log.position(); }
-bool Engine::staging_is_shared() const { return core_->log.staging.is_shared(); }
+bool Engine::staging_is_shared() const { return core_->log.staging.outlives_process(); }
 bool Engine::has_inheritance() const { return !core_->log.inheritance.blocks.empty(); }
 
 std::vector<SegmentGroup> Engine::segment_groups(uint64_t group_segments) const {

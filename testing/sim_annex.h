@@ -18,8 +18,8 @@ class SimAnnex : public Annex {
   std::unique_ptr<SharedMemory> create_memory(uint64_t id) override;
   std::unique_ptr<SharedMemory> open_memory(uint64_t id, uint32_t user) override;
   void remove_memory(uint64_t kept) override;
-  void witness(uint64_t token, uint64_t openings) override { witnesses_[token] = openings; }
-  uint64_t witnessed(uint64_t token) override { return witnesses_.contains(token) ? witnesses_[token] : 0; }
+  void witness(uint64_t token, uint32_t opening) override { witnesses_[token] = opening; }
+  uint32_t witnessed(uint64_t token) override { return witnesses_.contains(token) ? witnesses_[token] : 0; }
 
   // As in a power cut.
   void lose_memory() { memories_.clear(); }
@@ -37,7 +37,7 @@ class SimAnnex : public Annex {
   class Memory;
 
   std::map<uint64_t, std::shared_ptr<Ranges>> memories_;
-  std::map<uint64_t, uint64_t> witnesses_;
+  std::map<uint64_t, uint32_t> witnesses_;
 };
 
 }  // namespace logdisk

@@ -71,10 +71,11 @@ def client(folder: Path, serve: Callable[..., Server]) -> Iterator[Client]:
     assert not leftovers
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def staging(monkeypatch: pytest.MonkeyPatch) -> Iterator[Path]:
     """A folder in shared memory in which only this test's servers stage."""
     with tempfile.TemporaryDirectory(prefix="ld-", dir="/dev/shm") as path:
+        os.chmod(path, 0o1777)
         monkeypatch.setenv("LOGDISK_STAGING", path)
         yield Path(path)
 
@@ -98,7 +99,7 @@ def running_cluster() -> Iterator[Path]:
 
 
 @pytest.fixture
-def cluster(running_cluster: Path, monkeypatch: pytest.MonkeyPatch, staging: Path) -> Path:
+def cluster(running_cluster: Path, monkeypatch: pytest.MonkeyPatch) -> Path:
     """Points Ceph's clients at the test cluster, so that none can reach one that this machine is set up for."""
     monkeypatch.setenv("CEPH_CONF", str(running_cluster / "ceph.conf"))
     monkeypatch.delenv("CEPH_ARGS", raising=False)

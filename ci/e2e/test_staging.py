@@ -18,8 +18,6 @@ from helpers.host import NOBODY, as_user, hand_over, loop_device, mounted, spars
 DATA = noise(BLOCK, "staged")
 DAY = 24 * 3600
 
-pytestmark = pytest.mark.usefixtures("staging")
-
 
 @pytest.fixture
 def hung(folder: Path, shim: Path) -> dict[str, str]:
@@ -116,6 +114,7 @@ def test_a_power_cut_is_told(image: Path, serve: Serve, hung: dict[str, str]) ->
     server = serve(image, env=hung)
     live = kill_with_staged(server)
     server.cut_power()
+    assert "did not stop cleanly" in logdisk("status", image).stdout
     assert_dropped(server.start(), live, "power cut")
     assert "must mount afresh" in server.log()
 
@@ -129,7 +128,9 @@ def test_a_copy_neither_gets_the_writes_nor_takes_them_away(image: Path, folder:
 
 def test_a_renamed_image_keeps_them(image: Path, folder: Path, serve: Serve, hung: dict[str, str]) -> None:
     live = kill_with_staged(serve(image, env=hung))
-    assert_kept(serve(image.rename(folder / "renamed.img")), live)
+    renamed = image.rename(folder / "renamed.img")
+    put(serve(create(folder, "4M", name="unrelated.img")), DATA)
+    assert_kept(serve(renamed), live)
 
 
 def test_they_are_not_applied_to_an_image_that_has_moved_on(image: Path, folder: Path, serve: Serve,
@@ -152,7 +153,6 @@ def test_a_file_that_is_not_as_the_server_left_it_is_ignored(image: Path, serve:
 
 def test_roots_command_stores_another_users_writes(folder: Path, staging: Path, serve: Serve,
                                                    hung: dict[str, str]) -> None:
-    staging.chmod(0o1777)
     command, image = hand_over(folder, NOBODY), folder / "disk.img"
     run(*as_user(NOBODY), command, "create", image, "--size", "8M")
     env = {**hung, "LD_PRELOAD": str(shutil.copy(hung["LD_PRELOAD"], folder)), "XDG_STATE_HOME": str(folder)}
@@ -185,9 +185,16 @@ def test_an_older_copy_that_is_written_over_a_stopped_image_is_told(folder: Path
 
 def test_an_image_that_is_made_anew_is_another_disk(server: Server) -> None:
     live = resumable(server)
-    server.stop()
+    server.kill()
     logdisk("create", server.image, "--size", "64M", "--force")
+    assert not server.staging_files()
     assert "made anew" in why_refused(server.start(), live)
+
+
+def test_status_shows_that_the_file_was_removed(server: Server) -> None:
+    put(server, DATA)
+    os.unlink(*server.staging_files())
+    assert "cannot resume after a crash" in logdisk("status", server.image).stdout
 
 
 @pytest.mark.parametrize("kind, complaint", [("missing", "cannot make a file"), ("disk", "is not a tmpfs"),
@@ -220,16 +227,15 @@ def test_files_that_are_of_no_more_use_are_removed(folder: Path, staging: Path, 
         servers[name].kill()
     for name in "deleted", "running":
         servers[name].image.unlink()
-    long_ago = time.time() - 8 * DAY
 
-    def left_after_a_week() -> set[str]:
+    def left_after(seconds: int) -> set[str]:
         for file in staging.iterdir():
-            os.utime(file, (long_ago, long_ago))
-        put(servers["other"], DATA)
+            os.utime(file, (time.time() - seconds,) * 2)
         servers["other"].stop()
+        put(servers["other"].start(), DATA)
         return {name for name, file in files.items() if file.exists()}
 
-    # The week counts from when a file is first found abandoned, since an idle server never touches its own.
-    assert left_after_a_week() == {"abandoned", "running"}
-    servers["other"].start()
-    assert left_after_a_week() == {"running"}
+    # The time counts from when a file is first found abandoned, since an idle server never touches its own.
+    assert left_after(8 * DAY) == {"deleted", "abandoned", "running"}
+    assert left_after(DAY) == {"abandoned", "running"}
+    assert left_after(8 * DAY) == {"running"}

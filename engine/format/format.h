@@ -310,9 +310,8 @@ enum class Break : uint32_t { kNone, kUncleanStop, kRollback, kCopy, kRepair, kT
 
 // A stretch of the image's life in which no acknowledged write was lost. See disk/lineage_keeper.h.
 struct Lineage {
-  uint64_t token;     // Random. Zero if none has been saved yet.
+  uint64_t token;     // Zero if none has been saved yet.
   uint64_t store;     // Annex::store_id(), which a copy of the image does not share.
-  uint64_t openings;  // By a server.
   uint64_t staging;   // The id of a server's shared memory, or zero if everything acknowledged is durable.
   uint32_t user;      // The owner of that memory.
   Break cause;        // Why the previous lineage ended.
@@ -321,6 +320,7 @@ struct Lineage {
   uint16_t repairs;
   uint32_t reserved;
   Holder holder;
+  std::array<uint32_t, 8> openings;  // A random number for each of the last openings by a server, newest first.
 
   friend bool operator==(const Lineage&, const Lineage&) = default;
 };
@@ -350,6 +350,6 @@ static_assert(kLaidOut<Seal, 24> && kLaidOut<Superblock, 48> && kLaidOut<Entry, 
 static_assert(kLaidOut<Summary, kBlockBytes> && kLaidOut<PagePointer, 16> && kLaidOut<Mapping, 16>);
 static_assert(kLaidOut<SegmentItem, 16> && kLaidOut<PointItem, 88> && kLaidOut<Version, 32>);
 static_assert(kLaidOut<Deaths, 24> && kLaidOut<TreeNode<Version>, kBlockBytes> && kLaidOut<TreeNode<Deaths>, 4088>);
-static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 128> && kLaidOut<Root, 2400>);
+static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 152> && kLaidOut<Root, 2424>);
 
 }  // namespace logdisk

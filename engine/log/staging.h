@@ -45,7 +45,8 @@ class Staging {
 
   // Stages in `memory` from now on. The store must have every record so far, of which `last` is the last.
   void share(std::unique_ptr<SharedMemory> memory, Sequence last, uint64_t checkpoint);
-  [[nodiscard]] bool is_shared() const { return head_ != nullptr; }
+  // Whether the next server could continue from it.
+  [[nodiscard]] bool outlives_process() const { return is_shared() && !shared_->is_removed(); }
 
   // Allocates, so that take() can give `count` records.
   void reserve(size_t count);
@@ -57,6 +58,7 @@ class Staging {
   void note_checkpoint(uint64_t number);
 
  private:
+  [[nodiscard]] bool is_shared() const { return head_ != nullptr; }
   Block* allocate_chunk();
   void stop_sharing();
 

@@ -20,6 +20,8 @@ class SharedMemory {
   virtual Block* map(uint64_t first, size_t count) = 0;
   // Returns false if the range does not exist.
   [[nodiscard]] virtual bool read(uint64_t first, std::span<Block> blocks) = 0;
+  // Whether another program has removed it, so that it will end with the process after all.
+  [[nodiscard]] virtual bool is_removed() const { return false; }
 };
 
 // One thread at a time may call. Only a lack of memory throws.
@@ -43,9 +45,9 @@ class Annex {
 
   // ---- The witness, which tells an image from an older copy that was put in its place
 
-  virtual void witness(uint64_t /*token*/, uint64_t /*openings*/) {}
+  virtual void witness(uint64_t /*token*/, uint32_t /*opening*/) {}
   // What witness() was last given for `token`, or zero.
-  virtual uint64_t witnessed(uint64_t /*token*/) { return 0; }
+  virtual uint32_t witnessed(uint64_t /*token*/) { return 0; }
 };
 
 }  // namespace logdisk

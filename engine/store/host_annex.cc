@@ -24,8 +24,8 @@ class HostAnnex final : public Annex {
   std::unique_ptr<SharedMemory> open_memory(uint64_t id, uint32_t user) override { return files_.open(id, user); }
   void remove_memory(uint64_t kept) override { files_.remove_all_but(kept); }
 
-  void witness(uint64_t token, uint64_t openings) override { write_witness(token, openings); }
-  uint64_t witnessed(uint64_t token) override { return read_witness(token); }
+  void witness(uint64_t token, uint32_t opening) override { write_witness(token, opening); }
+  uint32_t witnessed(uint64_t token) override { return read_witness(token); }
 
  private:
   uint64_t store_id_;

@@ -36,7 +36,9 @@ namespace logdisk {
 namespace {
 
 constexpr std::string_view kStagingPrefix = "logdisk-";
-constexpr time_t kKeepAbandonedSeconds = 7 * 24 * 3600;
+// How long a file is kept once it has been found without a server. An image that seems gone may only have been renamed.
+constexpr std::chrono::seconds kKeepAbandoned = std::chrono::days(7);
+constexpr std::chrono::seconds kKeepWithoutImage = std::chrono::minutes(10);
 // The mode of a file that was found abandoned. Its modification time says when.
 constexpr mode_t kAbandonedMode = S_IRUSR;
 // The caller's blocks start here, where a huge page can.
@@ -62,6 +64,11 @@ class StagingFile final : public SharedMemory {
   bool read(uint64_t first, std::span<Block> blocks) override {
     return std::cmp_equal(pread(file_.get(), blocks.data(), blocks.size_bytes(), offset_of(first)),
                           blocks.size_bytes());
+  }
+
+  [[nodiscard]] bool is_removed() const override {
+    struct stat status {};
+    return fstat(file_.get(), &status) == 0 && status.st_nlink == 0;
   }
 
  private:
@@ -120,15 +127,15 @@ bool image_is_gone(int file) {
 void remove_if_abandoned(const std::string& path) {
   struct stat status {};
   const Descriptor file = open_private(path, geteuid(), status);
-  // A file without its note is just being made, and may not be locked yet.
-  if (!file || (status.st_size == 0 && time(nullptr) - status.st_mtime < 60)) return;
-  if (flock(file.get(), LOCK_SH | LOCK_NB) != 0) return;
-  const bool known = (status.st_mode & ALLPERMS) == kAbandonedMode;
-  if (image_is_gone(file.get()) || (known && time(nullptr) - status.st_mtime > kKeepAbandonedSeconds)) {
-    unlink(path.c_str());
-  } else if (!known && futimens(file.get(), nullptr) == 0) {
-    fchmod(file.get(), kAbandonedMode);
+  // A new, empty file is just being made, and may not be locked yet.
+  const bool is_new = status.st_size == 0 && time(nullptr) - status.st_mtime < kKeepWithoutImage.count();
+  if (!file || is_new || flock(file.get(), LOCK_SH | LOCK_NB) != 0) return;
+  if ((status.st_mode & ALLPERMS) != kAbandonedMode) {
+    if (futimens(file.get(), nullptr) == 0) fchmod(file.get(), kAbandonedMode);
+    return;
   }
+  const std::chrono::seconds abandoned(time(nullptr) - status.st_mtime);
+  if (abandoned > (image_is_gone(file.get()) ? kKeepWithoutImage : kKeepAbandoned)) unlink(path.c_str());
 }
 
 }  // namespace
