@@ -125,7 +125,8 @@ connected is listed with the id *holder*.
 *--evict* _ID_
 	Cut off this connection; nothing more that it has sent is applied. An
 	attachment of the client commands also loses its claim on the disk, and may
-	not reconnect. Any other client may.
+	not reconnect; one without a claim may again after the server restarts. Any
+	other client may reconnect at once.
 
 ## status IMAGE
 

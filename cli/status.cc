@@ -146,11 +146,15 @@ void print_text(const std::string& image, const Json& status) {
   }
   if (!status["unwritable"].is_null()) line("UNWRITABLE", word(status["unwritable"]));
   if (status["staging"] == "private")
-    line("staging", "in private memory, so mounts cannot resume after a crash; check /dev/shm and the server's log, and restart the server");
+    line("staging",
+         "in private memory, so mounts cannot resume after a crash; check /dev/shm and the server's log, and restart "
+         "the server");
   if (status["staging"] == "left")
     line("staging", "the last server's final writes are only in this host's memory; serve the image to store them");
   if (status["staging"] == "lost")
-    line("staging", "the last server did not stop cleanly, and its final writes are not in this user's LOGDISK_STAGING; only those that were flushed are sure to be here");
+    line("staging",
+         "the last server did not stop cleanly, and its final writes are not in this user's LOGDISK_STAGING; only "
+         "those that were flushed are sure to be here");
   print_damage(status["damage"]);
   line("size", size_text(status["size_bytes"]));
   if (status["upgrade_left_bytes"] != 0) {

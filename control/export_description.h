@@ -23,8 +23,8 @@ struct ExportDescription {
   std::string name;    // Connection::resumable_name(). parse() leaves it out.
 
   [[nodiscard]] std::string text() const {
-    return fmt::format("{}{}; {}{}{}{}", kOpening, server, kBeforeName, name, others.empty() ? "" : kBeforeOthers,
-                       others);
+    return fmt::format("{}{}{}{}{}", kOpening, server, name.empty() ? "" : fmt::format("; {}{}", kBeforeName, name),
+                       others.empty() ? "" : kBeforeOthers, others);
   }
 
   static std::optional<ExportDescription> parse(std::string_view text) {

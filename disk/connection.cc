@@ -86,6 +86,7 @@ ExportName parse_name(std::string_view text, bool may_write) {
 const Point* look_up(DiskParts& parts, std::string_view text, const ExportName& name, const Peer& peer)
     REQUIRES(engine_lock) {
   Engine& engine = parts.image.engine;
+  if (name.kind == ExportName::Kind::kResumable || name.kind == ExportName::Kind::kExact) parts.require_resumable();
   if (name.kind == ExportName::Kind::kResumable) parts.claims.require_welcome(name, peer);
   if (name.is_live()) return nullptr;
   if (name.kind == ExportName::Kind::kNamed) return &parts.image.snapshots.find(text);
@@ -131,9 +132,9 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, Peer p
   }
   try {
     open(name, may_write, std::move(peer));
+    if (!parts_.holding_filter.empty()) resumable_name_.clear();
     // An image of an earlier format version stays unchanged until a client actually writes.
     if (writable_ && parts_.image.checkpointer.format_version() == kFormatVersion) try_to_prepare();
-    // Not for a client that is refused: an older copy of the image would record itself as the latest.
     if (client_->is.name.kind == ExportName::Kind::kResumable) parts_.image.lineage.note_resuming_client();
   } catch (const std::exception&) {
     close();

@@ -37,7 +37,7 @@ class Connection {
   // may mean a later point to a later connection, and for a @live- name, whose connections displace each other.
   [[nodiscard]] bool multi_conn() const { return multi_conn_; }
 
-  // The name that leads to the same contents again, or is refused.
+  // The name that leads to the same contents again, or is refused. Empty if there is none.
   [[nodiscard]] const std::string& resumable_name() const { return resumable_name_; }
   // For a @why name: "accepted", or "refused: " and the reason. Otherwise empty.
   [[nodiscard]] const std::string& verdict() const { return verdict_; }

@@ -75,8 +75,10 @@ void Disk::require_room() const {
 
 std::string Disk::resumable_name() {
   const Workers::Request busy(parts_->workers);
+  parts_->require_resumable();
   const uint64_t token = parts_->image.lineage.now().token;
   parts_->image.save_lineage();
+  parts_->image.lineage.note_resuming_client();
   return ExportName::resumable(token);
 }
 

@@ -5,6 +5,7 @@
 
 #include <cstdint>
 #include <string>
+#include <string_view>
 #include <utility>
 
 #include "disk/claims.h"
@@ -15,6 +16,7 @@
 #include "disk/settings.h"
 #include "disk/workers.h"
 #include "engine/base/clock.h"
+#include "engine/base/error.h"
 #include "recovery/create.h"
 #include "recovery/roll_forward.h"
 
@@ -24,11 +26,21 @@ struct DiskParts {
   DiskParts(LockedImage opened, const Settings& settings)
       : locked(std::move(opened)),
         image(locked.store(), locked.annex(), clock, begin_recovery(locked.store(), locked.name()), settings,
-              random_number()) {}
+              random_number()),
+        holding_filter(settings.holding_filter) {}
+
+  void require_resumable() const {
+    if (holding_filter.empty()) return;
+    throw Error(
+        ENOTSUP,
+        "no client can resume safely, since the server's {} filter holds writes back; serve the image without it",
+        holding_filter);
+  }
 
   LockedImage locked;
   Clock clock;
   OpenImage image;
+  const std::string_view holding_filter;
   ReadAhead read_ahead{image.engine};
   Workers workers{image, locked.store()};
   const std::string opening_id = fmt::format("{:016x}", random_number());

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <array>
 #include <memory>
 #include <span>
@@ -66,7 +67,7 @@ LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& 
   while (is_older_copy(now_, annex)) begin_anew(Break::kCopy);
 }
 
-Break LineageKeeper::find_break(const Lineage& present) {
+Break LineageKeeper::find_break(const Lineage& present) const {
   if (now_.store != present.store) return Break::kCopy;
   if (now_.repairs != present.repairs) return Break::kRepair;
   if (!whole_) return Break::kUncleanStop;

@@ -54,7 +54,7 @@ class LineageKeeper {
  private:
   enum class Stage { kUnopened, kOpen, kClosed };
 
-  [[nodiscard]] Break find_break(const Lineage& present) REQUIRES(mutex_);
+  [[nodiscard]] Break find_break(const Lineage& present) const REQUIRES(mutex_);
   void begin(Break cause, const Holder& holder) REQUIRES(mutex_);
   void write_root() REQUIRES(turn_) EXCLUDES(engine_lock);
   void write_witness() REQUIRES(annex_mutex_);

@@ -4,16 +4,20 @@
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
+#include <memory>
+#include <set>
 #include <vector>
 
 #include "disk/lineage_keeper.h"
 #include "disk/open_image.h"
+#include "disk/settings.h"
 #include "engine/base/block.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/log/record.h"
 #include "engine/log/staging.h"
+#include "engine/store/annex.h"
 #include "recovery/check.h"
 #include "recovery/repair.h"
 #include "recovery/roll_forward.h"

@@ -24,6 +24,8 @@ struct Settings {
   bool read_only = false;
   // False for a command, which reports no change before it is durable.
   bool has_clients = true;
+  // An nbdkit filter that acknowledges writes before the disk has them, if there is one. No client may resume then.
+  std::string_view holding_filter;
 
   // Takes a plugin parameter. Returns false for an unknown key, and throws EINVAL for a bad value.
   bool set(std::string_view key, std::string_view value);

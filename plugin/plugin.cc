@@ -85,7 +85,9 @@ void* open_export(int read_only) {
 std::string description_of(const Connection& opened) {
   constexpr size_t kMostNamed = 4;
   if (!opened.verdict().empty()) return opened.verdict();
-  if (!opened.point_id().empty()) return fmt::format("{}{}", ExportDescription::kBeforeName, opened.resumable_name());
+  if (!opened.point_id().empty()) {
+    return opened.resumable_name().empty() ? "" : std::string(ExportDescription::kBeforeName) + opened.resumable_name();
+  }
   ExportDescription description{.server = server().disk().opening_id(), .name = opened.resumable_name()};
   size_t named = 0;
   for (const std::string& client : opened.other_clients()) {

@@ -84,6 +84,9 @@ void Server::finish_configuring() const {
 
 void Server::get_ready() {
   settings_.read_only = nbdkit_is_read_only();
+  for (const char* filter : {"cache", "cow"}) {
+    if (nbdkit_has_filter(filter)) settings_.holding_filter = filter;
+  }
   // Without PR_SET_IO_FLUSHER, mounting the disk on this machine can deadlock memory reclaim. Threads inherit the flag.
   if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) log(LogLevel::kDebug, system_error(errno, "PR_SET_IO_FLUSHER").what());
   Admission::spare_address_space();

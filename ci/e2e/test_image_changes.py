@@ -171,8 +171,9 @@ def test_an_overwrite_that_is_still_going_on_is_noticed(server: Server, folder: 
 def test_an_overwrite_is_noticed_without_inotify(folder: Path, serve: Serve) -> None:
     script = 'echo 0 >/proc/sys/user/max_inotify_instances && exec "$@"'
     server = serve(create_small(folder), prefix=["unshare", "--map-root-user", "sh", "-c", script, "sh"])
+    # Without inotify, only the first write after a quiet time looks at the file. A connection makes that write.
+    dd(create_small(folder, name="other.img"), server.image)
     with connected(server) as handle, fails_with(errno.EIO):
-        dd(create_small(folder, name="other.img"), server.image)
         handle.pwrite(noise(BLOCK), 0)
         handle.flush()
     assert_same(server.image.read_bytes(), (folder / "other.img").read_bytes(), "the file")

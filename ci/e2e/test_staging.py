@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from helpers.disks import BLOCK, Serve, assert_same, contents, create, fails_with, noise, put, restart
-from helpers.export_names import resumable, why_refused
+from helpers.disks import BLOCK, Serve, assert_same, contents, create, fails_with, noise, put, refusal, restart
+from helpers.export_names import describe, resumable, why_refused
 from helpers.harness import MIB, Server, logdisk, run, wait_until
 from helpers.host import NOBODY, as_user, hand_over, loop_device, mounted, sparse_file
 
@@ -189,6 +189,16 @@ def test_an_image_that_is_made_anew_is_another_disk(server: Server) -> None:
     logdisk("create", server.image, "--size", "64M", "--force")
     assert not server.staging_files()
     assert "made anew" in why_refused(server.start(), live)
+
+
+@pytest.mark.parametrize("name", ["cache", "cow"])
+def test_nobody_resumes_through_a_filter_that_holds_writes(server: Server, serve: Serve, name: str) -> None:
+    live = resumable(server)
+    server.stop()
+    filtered = serve(server.image, filters=[name, "delay"])
+    assert f"{name} filter" in why_refused(filtered, live)
+    assert f"{name} filter" in refusal("uri", server.image)
+    assert "resume" not in describe(filtered)
 
 
 def test_status_shows_that_the_file_was_removed(server: Server) -> None:

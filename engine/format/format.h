@@ -310,11 +310,11 @@ enum class Break : uint32_t { kNone, kUncleanStop, kRollback, kCopy, kRepair, kT
 
 // A stretch of the image's life in which no acknowledged write was lost. See disk/lineage_keeper.h.
 struct Lineage {
-  uint64_t token;     // Zero if none has been saved yet.
-  uint64_t store;     // Annex::store_id(), which a copy of the image does not share.
-  uint64_t staging;   // The id of a server's shared memory, or zero if everything acknowledged is durable.
-  uint32_t user;      // The owner of that memory.
-  Break cause;        // Why the previous lineage ended.
+  uint64_t token;    // Zero if none has been saved yet.
+  uint64_t store;    // Annex::store_id(), which a copy of the image does not share.
+  uint64_t staging;  // The id of a server's shared memory, or zero if everything acknowledged is durable.
+  uint32_t user;     // The owner of that memory.
+  Break cause;       // Why the previous lineage ended.
   // The lineage has ended if Totals has other counts than these.
   uint16_t rollbacks;
   uint16_t repairs;
