@@ -89,9 +89,16 @@ def pause(stack: ExitStack, client: Client, method: str) -> None:
     assert b"NEW".ljust(BLOCK) in disk and b"OLD".ljust(BLOCK) not in disk
 
 
-def umount_without_a_server(stack: ExitStack, client: Client, number: int, cause: str) -> None:
+def kill_helper(client: Client) -> None:
+    [process] = client.records.glob("*/link.process")
+    os.kill(int(process.read_text().split()[0]), signal.SIGKILL)
+
+
+def give_up(stack: ExitStack, client: Client, number: int, cause: str, helper: bool = True) -> None:
     server = start_server(stack, client)
     path = mount_new(client, server.uri, "nbd")
+    if not helper:
+        kill_helper(client)
     os.kill(server.pid, number)
     with subprocess.Popen(["dd", "if=/dev/zero", f"of={path}/file", "count=1", "conv=fsync", "status=none"]) as writer:
         wait_until(lambda: Path(f"/proc/{writer.pid}/stat").read_text().split()[2] == "D", "the writer to wait")
@@ -103,8 +110,9 @@ LONG_CASES: dict[str, Callable[[ExitStack, Client], None]] = {
     "an outage does not revert a file": outage,
     "a pause of the server does not revert a file": lambda *given: pause(*given, "nbd"),
     "nor does it with the loop method": lambda *given: pause(*given, "loop"),
-    "umount gives up on a server that is gone": lambda *given: umount_without_a_server(*given, signal.SIGKILL, "was"),
-    "umount gives up on a paused server": lambda *given: umount_without_a_server(*given, signal.SIGSTOP, "did not"),
+    "umount gives up on a server that is gone": lambda *given: give_up(*given, signal.SIGKILL, "was gone"),
+    "umount gives up on a paused server": lambda *given: give_up(*given, signal.SIGSTOP, "did not answer"),
+    "umount needs neither server nor helper": lambda *given: give_up(*given, signal.SIGKILL, "is gone", helper=False),
 }
 
 
@@ -152,10 +160,9 @@ def test_patience_bounds_a_stalled_flush_and_the_device_stays_failed(server: Ser
     assert "did not answer" in client("detach", device).stderr
 
 
-def test_device_is_detached_after_its_helper_was_killed(server: Server, client: Client) -> None:
+def test_data_does_not_pass_through_the_helper(server: Server, client: Client) -> None:
     with client.attached(server.uri) as device:
-        [process] = client.records.glob("*/link.process")
-        os.kill(int(process.read_text().split()[0]), signal.SIGKILL)
+        kill_helper(client)
         put(device, b"no relay")
     wait_until(lambda: server.status()["clients"] == 0, "the driver to disconnect")
 
