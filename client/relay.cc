@@ -31,12 +31,19 @@ bool receive_all(const Descriptor& socket, void* data, size_t bytes) {
   return true;
 }
 
-bool send_all(const Descriptor& socket, const void* data, size_t bytes) {
-  for (const auto* next = static_cast<const char*>(data); bytes > 0;) {
-    const ssize_t done = ::send(socket.get(), next, bytes, MSG_NOSIGNAL);
-    if (done < 0 && errno != EINTR) return false;
-    next += std::max<ssize_t>(done, 0);
-    bytes -= std::max<ssize_t>(done, 0);
+// One call for both parts wakes the client once.
+bool send_all(const Descriptor& socket, iovec head, iovec body = {}) {
+  std::array parts{head, body};
+  const msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
+  while (parts[0].iov_len + parts[1].iov_len > 0) {
+    const ssize_t result = sendmsg(socket.get(), &message, MSG_NOSIGNAL);
+    if (result < 0 && errno != EINTR) return false;
+    size_t sent = std::max<ssize_t>(result, 0);
+    for (iovec& part : parts) {
+      const size_t step = std::min(sent, part.iov_len);
+      part = {static_cast<char*>(part.iov_base) + step, part.iov_len - step};
+      sent -= step;
+    }
   }
   return true;
 }
@@ -100,9 +107,8 @@ pollfd Relay::interest() const {
 
 void Relay::accept_client() {
   client_ = Descriptor(accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC));
-  const Greeting greeting{htobe64(kGreetingMagic), htobe64(kOldStyleMagic), htobe64(offer_.bytes),
-                          htobe32(offer_.flags)};
-  if (!send_all(client_, &greeting, sizeof greeting)) client_ = {};
+  Greeting greeting{htobe64(kGreetingMagic), htobe64(kOldStyleMagic), htobe64(offer_.bytes), htobe32(offer_.flags)};
+  if (!send_all(client_, {&greeting, sizeof greeting})) client_ = {};
 }
 
 Relay::Request* Relay::take() {
@@ -166,9 +172,9 @@ bool Relay::deliver_answers(Patience& patience) {
 }
 
 void Relay::reply(const Request& request, int error) {
-  const ReplyHeader header{htobe32(kReplyMagic), htobe32(error_on_the_wire(error)), request.cookie};
+  ReplyHeader header{htobe32(kReplyMagic), htobe32(error_on_the_wire(error)), request.cookie};
   const size_t payload = request.command == Command::kRead && error == 0 ? request.bytes : 0;
-  if (!send_all(client_, &header, sizeof header) || !send_all(client_, request.data.get(), payload)) client_ = {};
+  if (!send_all(client_, {&header, sizeof header}, {request.data.get(), payload})) client_ = {};
 }
 
 }  // namespace logdisk::client

@@ -14,7 +14,7 @@ from helpers.client import Client, export_uri
 from helpers.credentials import make_psk
 from helpers.disks import BLOCK, Serve, noise
 from helpers.harness import MIB, Server, logdisk, wait_until
-from helpers.interruptions import be_refused_after_a_power_cut, mount_new, outlive_kills_and_restarts
+from helpers.interruptions import be_refused_after_a_power_cut, halt, mount_new, outlive_kills_and_restarts
 
 FUSE = ("--method", "fuse")
 
@@ -96,7 +96,7 @@ def test_the_servers_own_error_is_passed_on(image: Path, serve: Serve, client: C
 @pytest.mark.parametrize("number, cause", [(signal.SIGKILL, "was gone for"), (signal.SIGSTOP, "did not answer for")])
 def test_patience_runs_out_for_good(number: int, cause: str, server: Server, client: Client) -> None:
     device = Path(client("attach", *FUSE, "--patience", "1s", server.uri).stdout.strip())
-    os.kill(server.pid, number)
+    halt(server, number)
     with pytest.raises(OSError):
         write(device, noise(BLOCK))
     server.kill()

@@ -12,6 +12,12 @@ from helpers.verifying_load import VerifyingLoad
 ROUNDS = 20
 
 
+def halt(server: Server, number: int) -> None:
+    """Send SIGSTOP or SIGKILL, and wait until it has taken effect."""
+    os.kill(server.pid, number)
+    os.waitid(os.P_PID, server.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+
+
 def mount_new(client: Client, uri: str, method: str) -> Path:
     """Format a new disk in the bundled layout, which is several times as quick without logdisk-mkfs, and mount it."""
     path, source = client.folder / "mount", client.folder / "formatted"

@@ -18,7 +18,7 @@ import pytest
 from helpers.client import Client, connected_nbd_devices, mounted_device
 from helpers.disks import BLOCK
 from helpers.harness import MIB, Server, logdisk, run, wait_until
-from helpers.interruptions import be_refused_after_a_power_cut, mount_new, outlive_kills_and_restarts
+from helpers.interruptions import be_refused_after_a_power_cut, halt, mount_new, outlive_kills_and_restarts
 from helpers.network import SERVER_ADDRESS, linked_to
 
 # Longer than any timeout of the kernel's driver or of ours.
@@ -82,7 +82,7 @@ def outage(stack: ExitStack, client: Client) -> None:
 def pause(stack: ExitStack, client: Client, method: str) -> None:
     server = start_server(stack, client)
     path = mount_new(client, server.uri, method)
-    overwrite_during(path / "file", lambda: os.kill(server.pid, signal.SIGSTOP),
+    overwrite_during(path / "file", lambda: halt(server, signal.SIGSTOP),
                      lambda: os.kill(server.pid, signal.SIGCONT))
     assert "lost" not in client("umount", path).stderr
     disk = server.connect().pread(32 * MIB, 0)
@@ -99,7 +99,7 @@ def give_up(stack: ExitStack, client: Client, number: int, cause: str, helper: b
     path = mount_new(client, server.uri, "nbd")
     if not helper:
         kill_helper(client)
-    os.kill(server.pid, number)
+    halt(server, number)
     with subprocess.Popen(["dd", "if=/dev/zero", f"of={path}/file", "count=1", "conv=fsync", "status=none"]) as writer:
         wait_until(lambda: Path(f"/proc/{writer.pid}/stat").read_text().split()[2] == "D", "the writer to wait")
         assert f"may be lost: the server {cause}" in client("umount", path).stderr
@@ -151,7 +151,7 @@ def test_mounted_file_system_grows(server: Server, client: Client) -> None:
 def test_patience_bounds_a_stalled_flush_and_the_device_stays_failed(server: Server, client: Client) -> None:
     device = Path(client("attach", "--patience", "3s", server.uri).stdout.strip())
     with device.open("r+b", buffering=0) as disk:
-        os.kill(server.pid, signal.SIGSTOP)
+        halt(server, signal.SIGSTOP)
         with pytest.raises(OSError):
             os.fsync(disk.fileno())
     os.kill(server.pid, signal.SIGCONT)
