@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import re
+import select
 import subprocess
 import tempfile
 import time
@@ -11,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from socket import socket as Socket
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -18,6 +20,8 @@ BUILD = (ROOT / os.environ.get("LOGDISK_BUILD", "build")).resolve()
 MIB, GIB = 1 << 20, 1 << 30
 CAP_IOPS, CAP_BYTES = 3000, 125 * MIB
 PEERS = ("file", "qemu-raw", "qcow2")
+# Moves standard input to the first descriptor of socket activation.
+PASS_SOCKET = ("sh", "-c", 'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null', "sh")
 
 SEQUENTIAL_READS = "rw=read bs=1M iodepth=8"
 SEQUENTIAL_WRITES = "rw=write bs=1M iodepth=8 end_fsync=1"
@@ -53,7 +57,8 @@ class Server:
     """`kind` is logdisk, null or one of PEERS. `create` and `parameters` are for logdisk."""
 
     def __init__(self, kind: str, folder: Path, size: int, create: Sequence[str | int], parameters: Sequence[str]):
-        self.image, self.socket, self.size = folder / "disk", folder / "socket", size
+        self.kind, self.image, self.socket, self.size = kind, folder / "disk", folder / "socket", size
+        self.held: Socket | None = None  # A listening socket that start() passes to nbdkit, as systemd would.
         self.uri = f"nbd+unix:///?socket={self.socket}"
         self._command: list[str | Path] = ["nbdkit", "--foreground", "--exit-with-parent", "--unix", self.socket]
         if kind == "null":
@@ -71,6 +76,10 @@ class Server:
         self.start()
 
     def start(self, *more_parameters: str) -> None:
+        if self.held:
+            command = [word for word in self._command if word not in ("--unix", self.socket)]
+            self._process = subprocess.Popen([*PASS_SOCKET, *command, *more_parameters], stdin=self.held.fileno())
+            return
         self.socket.unlink(missing_ok=True)
         self._process = subprocess.Popen([*self._command, *more_parameters])
         while not self.socket.exists():
@@ -81,6 +90,14 @@ class Server:
     def kill(self) -> None:
         self._process.kill()
         self._process.wait()
+
+    def stop(self) -> None:
+        """nbdkit may wait for its clients without limit, so a peer that does is killed after 2 s."""
+        self._process.terminate()
+        # wait() with a timeout would poll, and add to a pause that is being measured.
+        with open(os.pidfd_open(self._process.pid), "rb", 0) as ended:
+            select.select([ended], [], [], None if self.kind == "logdisk" else 2)
+        self.kill()
 
     def logdisk(self, command: str, *words: str | int) -> str:
         return run(BUILD / "logdisk", *command.split(), self.image, *words)
