@@ -2,6 +2,7 @@
 
 install(FILES logdisk@.service logdisk@.socket logdisk-mount@.service DESTINATION lib/systemd/system)
 install(PROGRAMS logdisk-generator DESTINATION lib/systemd/system-generators)
+install(PROGRAMS restart-servers DESTINATION ${CMAKE_INSTALL_DATADIR}/logdisk)
 install(FILES logdisk.sysusers DESTINATION lib/sysusers.d RENAME logdisk.conf)
 install(DIRECTORY ${PROJECT_SOURCE_DIR}/docs/ DESTINATION ${CMAKE_INSTALL_DOCDIR})
 install(FILES ${PROJECT_SOURCE_DIR}/LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR} RENAME copyright)
@@ -33,7 +34,7 @@ set(CPACK_DEBIAN_LOGDISK_PACKAGE_NAME logdisk)
 set(CPACK_DEBIAN_LOGDISK_DESCRIPTION
     "An nbdkit plugin with checksums, snapshots and continuous history, the logdisk
 command, and scripts that attach, format and mount its disks.")
-set(CPACK_DEBIAN_LOGDISK_PACKAGE_DEPENDS "nbdkit (>= 1.32), libnbd-bin, kmod, e2fsprogs")
+set(CPACK_DEBIAN_LOGDISK_PACKAGE_DEPENDS "nbdkit (>= 1.32), libnbd-bin, kmod, e2fsprogs, psmisc")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_RECOMMENDS "fuse3, fuse2fs")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_SUGGESTS "xfsprogs, btrfs-progs, gnutls-bin, cryptsetup-bin, logdisk-rbd")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_CONTROL_EXTRA

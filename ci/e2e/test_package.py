@@ -75,7 +75,8 @@ def test_package_has_a_manual_and_a_completion_for_each_command(clone: Path) -> 
 
 def test_package_has_the_units(clone: Path) -> None:
     expected = {f"lib/systemd/system/logdisk{name}" for name in ("@.service", "@.socket", "-mount@.service")}
-    assert expected | {"lib/systemd/system-generators/logdisk-generator"} <= files_in(deb(clone, "logdisk"))
+    expected |= {"lib/systemd/system-generators/logdisk-generator", "share/logdisk/restart-servers"}
+    assert expected <= files_in(deb(clone, "logdisk"))
 
 
 def test_only_the_rbd_package_needs_ceph(clone: Path) -> None:

@@ -8,7 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from helpers.harness import LOGDISK, MIB, PASS_SOCKET, ROOT, WAIT_SECONDS, Argument, connect, run, wait_until
+import nbd
+
+from helpers.disks import Serve, create_small
+from helpers.harness import (BUILD, LOGDISK, MIB, PASS_SOCKET, PREVIOUS_LOGDISK, ROOT, WAIT_SECONDS, Argument, connect,
+                             logdisk, run, wait_until)
 
 PACKAGING = ROOT / "packaging"
 
@@ -96,3 +100,29 @@ def test_systemd_accepts_the_units_and_never_gives_up(folder: Path) -> None:
     result = run("systemd-analyze", "verify", "--man=no", "./logdisk@data.socket", "./logdisk@data.service", cwd=folder)
     assert "logdisk" not in result.stderr
     assert "StartLimitIntervalSec=0" in service.split("[Service]")[0].splitlines()
+
+
+def test_an_upgrade_restarts_only_the_servers_that_nobody_would_miss(folder: Path, serve: Serve) -> None:
+    """The servers are real, and two scripts stand in for systemd."""
+    run(PREVIOUS_LOGDISK, "create", folder / "old", "--size", "8M")
+    images = {name: create_small(folder, name=name) for name in ("idle", "resuming", "plain", "truncated")}
+    servers = {name: serve(image, env={"IMAGE": str(image)}) for name, image in images.items()}
+    servers["old"] = serve(folder / "old", command=PREVIOUS_LOGDISK, env={"IMAGE": str(folder / "old")})
+    clients = [servers["plain"].connect()]
+    for name in "resuming", "plain":
+        clients.append(nbd.NBD())
+        clients[-1].connect_uri(logdisk("uri", images[name]).stdout.strip())
+    os.truncate(images["truncated"], MIB)
+    wait_until(lambda: servers["truncated"].status()["image_state"] != "ok", "the server to notice")
+
+    for name, server in servers.items():
+        (folder / f"logdisk@{name}.service").write_text(f"{server.pid}\n")
+    for name, script in (("systemctl", 'if [ "$1" = show ]; then cat "$6"; else ls logdisk@*; fi'),
+                         ("deb-systemd-invoke", 'echo "$@"')):
+        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / name).chmod(0o755)
+    result = run(PACKAGING / "restart-servers", cwd=folder, env={"PATH": f"{folder}:{BUILD}:{os.environ['PATH']}"})
+
+    assert result.stdout.splitlines() == [f"try-restart logdisk@{name}.service" for name in ("idle", "resuming")]
+    old, plain, truncated = result.stderr.splitlines()
+    assert "first release" in old and "would not resume" in plain and "reports a problem" in truncated

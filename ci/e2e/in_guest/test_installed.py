@@ -44,32 +44,44 @@ def machine() -> Iterator[Shell]:
             parent.kill()
 
 
-def test_service_serves_a_mount_and_restarts_after_a_crash(machine: Shell) -> None:
+def test_a_mount_outlives_a_crash_a_restart_and_an_upgrade_but_not_a_shutdown(machine: Shell) -> None:
     machine("""
         mkdir -p /etc/logdisk
+        printf '[Unit]\\nDefaultDependencies=no\\nRequires=shutdown.target\\nAfter=shutdown.target\\n' \\
+            >/etc/systemd/system/stop-services.target
         echo 'OPTIONS=size=64M history=1h' >/etc/logdisk/data.conf
+        echo 'MOUNT_ARGUMENTS=--patience 10m' >>/etc/logdisk/data.conf
         systemctl start logdisk@data
         logdisk-mkfs --wait 60 'nbd+unix:///?socket=/run/logdisk/data.sock'
         systemctl start logdisk-mount@data
-        echo kept >/mnt/data/file
-        sync /mnt/data/file
+        pgrep --full 'patience-ms=60000[0]'
         logdisk snapshot create /var/lib/logdisk/data.img first""")
 
-    pid = machine("systemctl show --property MainPID --value logdisk@data")
-    assert machine(f"stat --format %U /proc/{pid}/task") == "logdisk"
+    main_pid = "systemctl show --property MainPID --value logdisk@data"
+    pid = machine(main_pid)
+    assert machine(f"stat --format %U /proc/{pid}/task /dev/shm/logdisk-*").split() == ["logdisk"] * 2
     assert "io_uring" in machine(f"ls -l /proc/{pid}/fd")
     assert int(machine(f"cat /proc/{pid}/stat").split()[8]) & PF_MEMALLOC_NOIO
 
-    assert machine(f"""
-        kill -9 {pid}
-        systemctl restart logdisk-mount@data
-        cat /mnt/data/file
-        systemctl show --property NRestarts --value logdisk@data""").split() == ["kept", "1"]
+    # The policy of a container image forbids packages to restart anything.
+    upgrade = "rm -f /usr/sbin/policy-rc.d; /var/lib/dpkg/info/logdisk.postinst configure 1.0.0"
+    pids = [pid]
+    for turn, interruption in enumerate([f"kill -9 {pid}", "systemctl restart logdisk@data", upgrade]):
+        found, pid = machine(f"""
+            printf %4096s {turn} | dd of=/mnt/data/file bs=4096 iflag=fullblock oflag=direct conv=notrunc
+            {interruption}
+            dd if=/mnt/data/file bs=4096 iflag=direct
+            echo
+            {main_pid}""").split()
+        assert found == str(turn) and pid not in pids
+        pids.append(pid)
 
     assert machine("""
-        systemctl stop logdisk-mount@data logdisk@data
+        (cd /mnt/data && exec sleep 3) >/dev/null 2>&1 &
+        systemctl start stop-services.target
         logdisk check /var/lib/logdisk/data.img >&2
-        systemctl show --property Result --value logdisk-mount@data logdisk@data""").split() == ["success"] * 2
+        ls /dev/shm
+        systemctl show --property Result --value logdisk@data""") == "success"
     assert not list(Path("/sys/block").glob("nbd*/pid"))
 
 
