@@ -29,7 +29,8 @@ def machine() -> Iterator[Shell]:
     for folder in ("/etc/systemd/system", "/lib/systemd/system/sysinit.target.wants", "/lib/systemd/system-generators"):
         run("mount", "--types", "tmpfs", "empty", folder)
 
-    command = ["unshare", "--pid", "--mount-proc", "--kill-child", "/lib/systemd/systemd",
+    # Mounts are shared, as on a real machine. Otherwise a restarted server's sandbox would keep its copy of a mount.
+    command = ["unshare", "--pid", "--mount-proc", "--propagation", "shared", "--kill-child", "/lib/systemd/systemd",
                "--unit=systemd-journald.service"]
     with subprocess.Popen(command, env={"container": "test"}) as parent:
         def shell(script: str) -> str:
@@ -80,8 +81,8 @@ def test_a_mount_outlives_a_crash_a_restart_and_an_upgrade_but_not_a_shutdown(ma
         (cd /mnt/data && exec sleep 3) >/dev/null 2>&1 &
         systemctl start stop-services.target
         logdisk check /var/lib/logdisk/data.img >&2
-        ls /dev/shm
-        systemctl show --property Result --value logdisk@data""") == "success"
+        find /dev/shm -name 'logdisk-*'
+        systemctl show --property Result --value logdisk-mount@data logdisk@data""").split() == ["success"] * 2
     assert not list(Path("/sys/block").glob("nbd*/pid"))
 
 
