@@ -124,6 +124,7 @@ TEST_F(DiskClients, ConnectionsThatCutEachOtherAllFinishAndTheNewestWins) {
     {
       // Two threads on each, as under nbdkit's parallel model.
       std::vector<std::jthread> threads;
+      threads.reserve(8);
       for (uint8_t i = 0; i < 8; ++i) {
         threads.emplace_back([&, i] {
           for (int step = 0; step < 3; ++step) put(*connections[i / 2], i / 2);

@@ -40,9 +40,9 @@ constexpr size_t kBlocksPerMiB = kMiB / kBlockBytes;
 enum class Kind { kFile, kDevice, kSimulated, kRbd };
 
 // The name of an image that does not exist yet, or of a blank device.
-class Place {
+class StorePlace {
  public:
-  explicit Place(Kind kind) {
+  explicit StorePlace(Kind kind) {
     const std::string unique = fmt::format("logdisk-store-{:x}-{:x}", getpid(), std::random_device()());
     if (kind == Kind::kRbd) {
       if (secure_getenv("CEPH_CONF") == nullptr) {
@@ -55,9 +55,9 @@ class Place {
       if (kind == Kind::kDevice) attach_loop_device();
     }
   }
-  Place(const Place&) = delete;
-  Place& operator=(const Place&) = delete;
-  ~Place() { unlink(file_.c_str()); }
+  StorePlace(const StorePlace&) = delete;
+  StorePlace& operator=(const StorePlace&) = delete;
+  ~StorePlace() { unlink(file_.c_str()); }
 
   [[nodiscard]] const std::string& name() const { return name_; }
 
@@ -118,7 +118,7 @@ testing::AssertionResult holds(Store& store, uint64_t offset, const Data& expect
 
 class StoreContract : public testing::TestWithParam<Kind> {
  protected:
-  Place place{GetParam()};
+  StorePlace place{GetParam()};
   std::unique_ptr<Store> store = GetParam() == Kind::kSimulated ? std::make_unique<SimStore>(kStoreBytes)
                                                                 : create_store(place.name(), kStoreBytes, false);
 };
@@ -299,7 +299,7 @@ TEST_P(OpeningContract, ReportsAMissingImage) {
 }
 
 TEST_P(OpeningContract, HasAShortIdentityOfItsOwn) {
-  const Place other(GetParam());
+  const StorePlace other(GetParam());
   const std::unique_ptr<Store> other_store = create_store(other.name(), kStoreBytes, false);
   const std::string identity = store_identity(place.name());
   EXPECT_EQ(identity, store_identity(place.name()));
