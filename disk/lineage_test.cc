@@ -131,6 +131,27 @@ TEST_F(LineageTest, ARecordThatWasHalfSealedCounts) {
   EXPECT_EQ(rig.read(0), 1U);
 }
 
+// The opening is a server's or a command's. A power cut after the crash may end the lineage, but not deceive it.
+TEST(LineageOpening, ACrashAtAnyStepLosesNothingUntold) {
+  Random random(1);
+  for (uint64_t round = 0; round < 160; ++round) {
+    const bool cut_power = round % 2 != 0;
+    Rig rig(small_geometry(kMiB));
+    const uint64_t token = rig.image().lineage.now().token;
+    rig.write(0, 1, 3);
+    rig.kill();
+    rig.settings.has_clients = round / 8 % 2 == 0;
+    rig.store.fail_after(round / 16, true);
+    error_of([&] { rig.open(); });
+    rig.kill();
+    if (cut_power) rig.annex.lose_memory();
+    cut_power ? rig.store.cut_power(random) : rig.store.restart();
+    rig.open();
+    const bool lasted = rig.image().lineage.now().token == token;
+    EXPECT_TRUE(lasted ? rig.read(2) == 1 : cut_power) << "round " << round;
+  }
+}
+
 TEST_F(LineageTest, DamagedMemoryIsNotApplied) {
   rig.write(0, 1);
   rig.write(1, 1);

@@ -18,6 +18,8 @@ struct Peer {
   std::optional<Duration> accepted;
   // Shuts down the socket, if there is one. Any thread may call it, with locks held, so it neither waits nor throws.
   std::function<void()> hang_up;
+  // Whether the peer has closed or reset the socket, so that it can no longer read an answer. May be empty.
+  std::function<bool()> has_left;
 };
 
 }  // namespace logdisk

@@ -87,6 +87,7 @@ void ClientSockets::introduce(Peer& peer) {
   if (own_line == nullptr) return;
   peer.accepted = own_line->accepted;
   peer.hang_up = [group = own_line->group] { group->hang_up(); };
+  peer.has_left = [group = own_line->group] { return group->is_deserted(); };
 }
 
 void ClientSockets::set_handshaking(bool handshaking) {

@@ -1,5 +1,6 @@
 #include "plugin/socket_finder.h"
 
+#include <poll.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -24,6 +25,16 @@ void SocketGroup::hang_up() {
   }
   // Each of the group's connections may hang up, which need not cost a call for every socket again.
   sockets_.clear();
+}
+
+bool SocketGroup::is_deserted() const {
+  const MutexLock lock(mutex_);
+  return !sockets_.empty() && std::ranges::all_of(sockets_, [](const ForeignSocket& socket) {
+    const Descriptor borrowed = socket.borrow();
+    // Not POLLRDHUP: a client may shut down its sending side and still wait for its answers.
+    pollfd polled{borrowed.get(), 0, 0};
+    return borrowed ? poll(&polled, 1, 0) == 1 : !socket.is_open();
+  });
 }
 
 std::shared_ptr<SocketGroup> SocketFinder::find(const Address& peer) {

@@ -25,6 +25,8 @@ class SocketGroup {
   [[nodiscard]] std::vector<ForeignSocket> sockets() const;
   // Shuts them all down.
   void hang_up();
+  // Whether their peers have all closed or reset them.
+  [[nodiscard]] bool is_deserted() const;
   [[nodiscard]] bool is_hung_up() const { return hung_up_; }
 
  private:

@@ -1,15 +1,20 @@
 """The names by which clients resume: tokens, claims, and connections that were given up."""
 
+import os
+import signal
 import socket
 import struct
+import time
 from contextlib import suppress
 from pathlib import Path
 
+import nbd
 import pytest
 
 from helpers.disks import BLOCK, Serve, connected, contents, create, refusal, restart
 from helpers.export_names import assert_cut_off, clients, describe, resumable, seated, why_refused
 from helpers.harness import MIB, WAIT_SECONDS, Server, logdisk, run, wait_until
+from helpers.interruptions import halt
 
 
 @pytest.fixture
@@ -33,6 +38,24 @@ def test_a_write_held_back_on_an_abandoned_connection_is_never_applied(server: S
             assert wire.recv(16) == b"", "the abandoned connection got a reply"
     assert contents(server)[:BLOCK] == b"n" * BLOCK
     assert server.log() == ""
+
+
+@pytest.mark.parametrize("tcp", [False, True])
+def test_a_write_to_a_paused_server_is_dropped_if_its_client_has_given_up(image: Path, serve: Serve,
+                                                                          tcp: bool) -> None:
+    with socket.create_server(("127.0.0.1", 0)) as held:
+        server = serve(image, held=held if tcp else None)
+    handle = server.connect()
+    handle.pwrite(b"a" * BLOCK, 0)
+    halt(server, signal.SIGSTOP)
+    time.sleep(0.2)
+    handle.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"o" * BLOCK)), 0)
+    with socket.socket(fileno=os.dup(handle.aio_get_fd())) as wire:
+        wire.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    del handle
+    os.kill(server.pid, signal.SIGCONT)
+    wait_until(lambda: not clients(server), "the connection to end")
+    assert contents(server)[:BLOCK] == b"a" * BLOCK
 
 
 def test_writes_queued_on_an_abandoned_connection_are_dropped(image: Path, folder: Path, serve: Serve) -> None:
