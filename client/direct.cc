@@ -72,6 +72,8 @@ void keep_connected(NbdDevice& device, Upstream& upstream, Patience& patience) {
       resend_age->skip_backlog();
       // Each attempt gets longer than the last, so that a request that is merely slow ends.
       stall_limit = 2 * patience.waited() + kFirstStallLimit;
+    } else if (Patience::is_ending()) {
+      return device.stand_alone();
     } else if (idle_ticks >= kIdleTicksPerProbe && (std::exchange(flush_likely, false) || patience.is_limited())) {
       watch.probe();
     }

@@ -7,7 +7,7 @@
 
 namespace logdisk::client {
 
-// Ends only by throwing the reason for which I/O must fail.
-[[noreturn]] void keep_connected(NbdDevice& device, Upstream& upstream, Patience& patience);
+// Returns after SIGTERM, with the device still working. Otherwise it throws the reason for which I/O must fail.
+void keep_connected(NbdDevice& device, Upstream& upstream, Patience& patience);
 
 }  // namespace logdisk::client

@@ -30,6 +30,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <thread>
 
 #include "client/direct.h"
 #include "client/nbd_device.h"
@@ -97,9 +98,16 @@ class Link {
     if (upstream_.connection().is_encrypted()) drive_through_relay(sector_bytes);
     NbdDevice device(upstream_.connection().socket(), upstream_.offer(), sector_bytes, upstream_.is_resumable());
     record_.remember("ready", device.path());
-    until_failure([&] { keep_connected(device, upstream_, patience_); });
+    // A shutdown ends this program before it unmounts, and must not then wait for a server for ever.
+    Patience::catch_sigterm();
+    until_failure([&] {
+      keep_connected(device, upstream_, patience_);
+      // Closing the connection in the usual way would reset it for the driver too.
+      _exit(EXIT_SUCCESS);
+    });
     device.fail();
-    while (true) pause();
+    while (!Patience::is_ending()) std::this_thread::sleep_for(Patience::kTick);
+    _exit(EXIT_SUCCESS);
   }
 
  private:

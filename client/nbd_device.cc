@@ -175,6 +175,14 @@ void NbdDevice::grow(uint64_t bytes) {
 
 void NbdDevice::set_resend_age(std::chrono::milliseconds age) const { write_resend_age(index_, age); }
 
+void NbdDevice::stand_alone() const {
+  if (!is_ours()) return;
+  DriverCommand(NBD_CMD_RECONFIGURE, index_)
+      .with(NBD_ATTR_TIMEOUT, kDriversResendAge.count())
+      .with(NBD_ATTR_DEAD_CONN_TIMEOUT, 0)
+      .send();
+}
+
 void NbdDevice::fail() {
   if (!is_ours()) return;
   // Opening can wait for another program's I/O, which only the disconnection ends.

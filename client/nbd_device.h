@@ -33,6 +33,8 @@ class NbdDevice {
   // A request in flight on a lost socket is resent only once it is this old. One that is as old on a live socket is
   // reported in the kernel's log.
   void set_resend_age(std::chrono::milliseconds age) const;
+  // For when nobody will offer another socket: I/O goes on, but fails once the present one is lost or stalls.
+  void stand_alone() const;
   // Makes all I/O fail for good. The device's name stays taken while this object lives. Shut the socket down first.
   void fail();
 

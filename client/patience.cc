@@ -2,7 +2,9 @@
 
 #include <sys/file.h>
 
+#include <atomic>
 #include <cerrno>
+#include <csignal>
 #include <utility>
 
 #include "engine/base/error.h"
@@ -13,10 +15,19 @@ namespace {
 // How long a command waits. The first outlasts a restart. A server that is there may only be slow, so it gets longer.
 constexpr std::chrono::seconds kHurriedAbsence{10};
 constexpr std::chrono::seconds kHurriedSilence{30};
+constexpr std::chrono::seconds kWhenEnding{2};
+
+std::atomic<bool> ending = false;
 
 }  // namespace
 
 Patience::Patience(std::optional<Duration> limit, Descriptor hurry) : limit_(limit), hurry_(std::move(hurry)) {}
+
+void Patience::catch_sigterm() {
+  signal(SIGTERM, [](int /*number*/) { ending = true; });
+}
+
+bool Patience::is_ending() { return ending; }
 
 void Patience::renew() {
   since_ = now();
@@ -34,7 +45,7 @@ bool Patience::is_hurried() const {
 
 bool Patience::has_run_out() {
   if (waited() < kTick) return false;
-  if (limit_ && waited() >= *limit_) return true;
+  if ((limit_ && waited() >= *limit_) || (ending && waited() >= kWhenEnding)) return true;
   if (!is_hurried()) {
     hurried_since_.reset();
     return false;

@@ -25,6 +25,10 @@ class Patience {
   // is waiting for that command.
   explicit Patience(std::optional<Duration> limit, Descriptor hurry = {});
 
+  // From now on SIGTERM does not end the program, but sets is_ending(). Patience then runs out within a moment.
+  static void catch_sigterm();
+  [[nodiscard]] static bool is_ending();
+
   // The server has answered a request, or owes no answer.
   void renew();
   // Why the last attempt to connect failed; empty once one has succeeded.

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <chrono>
 #include <utility>
 
 #include "engine/base/error.h"
@@ -18,9 +19,10 @@ std::string Client::who() const {
 }
 
 Clients::Request::Request(Clients& clients, Client& client) : clients_(clients), client_(client) {
+  clients.cut_if_left(client);
   if ((client.gate_++ & Client::kCut) == 0) return;
   clients.end_request(client);
-  throw Error(ECONNABORTED, "the server has cut off this connection, since it was evicted or replaced");
+  throw Error(ECONNABORTED, "the server has cut off this connection, since it was given up, evicted or replaced");
 }
 
 Client& Clients::add(Client::Arrival arrival) {
@@ -56,6 +58,17 @@ void Clients::await_cuts(Lock& lock, Epoch view) {
     return client.is.view == view && client.is_cut() && client.is_reader_;
   };
   drained_.wait(lock, [&]() REQUIRES(engine_lock) { return std::ranges::none_of(clients_, drains); });
+}
+
+// A client that gives up on a stalled server may never connect again, and its requests still wait in the socket. No
+// client gives up within kLookEvery, so looking that often finds it at the first request after the stall.
+void Clients::cut_if_left(Client& client) {
+  constexpr Duration kLookEvery = std::chrono::milliseconds(100);
+  const Duration now = engine_.clock().elapsed();
+  if (now < client.next_look_.load() || !client.is.peer.has_left) return;
+  if (!client.is.peer.has_left()) return client.next_look_.store(now + kLookEvery);
+  const Lock lock(engine_.mutex());
+  cut([&](const Client& each) { return &each == &client; });
 }
 
 void Clients::end_request(Client& client) {

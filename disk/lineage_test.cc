@@ -12,6 +12,7 @@
 #include "disk/open_image.h"
 #include "disk/settings.h"
 #include "engine/base/block.h"
+#include "engine/base/error.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
@@ -135,14 +136,17 @@ TEST_F(LineageTest, ARecordThatWasHalfSealedCounts) {
 TEST(LineageOpening, ACrashAtAnyStepLosesNothingUntold) {
   Random random(1);
   for (uint64_t round = 0; round < 160; ++round) {
-    const bool cut_power = round % 2 != 0;
+    const bool cut_power = round % 8 != 0;
     Rig rig(small_geometry(kMiB));
     const uint64_t token = rig.image().lineage.now().token;
     rig.write(0, 1, 3);
     rig.kill();
     rig.settings.has_clients = round / 8 % 2 == 0;
-    rig.store.fail_after(round / 16, true);
+    rig.store.before_change = [left = round / 16](size_t /*transfers*/) mutable {
+      if (left-- == 0) throw Error(EIO, "killed");
+    };
     error_of([&] { rig.open(); });
+    rig.store.before_change = nullptr;
     rig.kill();
     if (cut_power) rig.annex.lose_memory();
     cut_power ? rig.store.cut_power(random) : rig.store.restart();

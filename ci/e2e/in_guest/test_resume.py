@@ -4,6 +4,7 @@ The cases that mostly wait run in the background of the others, each with a serv
 """
 
 import os
+import select
 import signal
 import subprocess
 import time
@@ -17,7 +18,7 @@ import pytest
 
 from helpers.client import Client, connected_nbd_devices, mounted_device
 from helpers.disks import BLOCK
-from helpers.harness import MIB, Server, logdisk, run, wait_until
+from helpers.harness import MIB, WAIT_SECONDS, Server, logdisk, run, wait_until
 from helpers.interruptions import be_refused_after_a_power_cut, halt, mount_new, outlive_kills_and_restarts
 from helpers.network import SERVER_ADDRESS, linked_to
 
@@ -89,9 +90,12 @@ def pause(stack: ExitStack, client: Client, method: str) -> None:
     assert b"NEW".ljust(BLOCK) in disk and b"OLD".ljust(BLOCK) not in disk
 
 
-def kill_helper(client: Client) -> None:
+def kill_helper(client: Client, number: int = signal.SIGKILL) -> None:
     [process] = client.records.glob("*/link.process")
-    os.kill(int(process.read_text().split()[0]), signal.SIGKILL)
+    pid = int(process.read_text().split()[0])
+    with open(os.pidfd_open(pid)) as ending:
+        os.kill(pid, number)
+        assert select.select([ending], [], [], WAIT_SECONDS)[0], "the helper does not end"
 
 
 def give_up(stack: ExitStack, client: Client, number: int, cause: str, helper: bool = True) -> None:
@@ -165,6 +169,21 @@ def test_data_does_not_pass_through_the_helper(server: Server, client: Client) -
         kill_helper(client)
         put(device, b"no relay")
     wait_until(lambda: server.status()["clients"] == 0, "the driver to disconnect")
+
+
+@pytest.mark.parametrize("server_first", [False, True])
+def test_after_a_shutdowns_sigterm_io_no_longer_waits(server: Server, client: Client, server_first: bool) -> None:
+    device = Path(client("attach", server.uri).stdout.strip())
+    if server_first:
+        server.kill()
+    kill_helper(client, signal.SIGTERM)
+    if not server_first:
+        put(device, b"still works")
+        server.kill()
+    with pytest.raises(OSError):
+        put(device, b"never")
+    server.start()
+    client("detach", device)
 
 
 @pytest.mark.parametrize("name", LONG_CASES)
