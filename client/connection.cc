@@ -4,6 +4,7 @@
 #include <netinet/tcp.h>
 #include <sys/socket.h>
 
+#include <chrono>
 #include <climits>
 #include <cstddef>
 #include <cstdlib>
@@ -45,7 +46,10 @@ Connection::Opening Connection::open(const std::string& uri, const std::string& 
     note(nbd_aio_opt_go(handle(), nbd_completion_callback{}));
     finish_step(patience);
   }
-  if (nbd_aio_is_ready(handle()) == 1) return Opening::kOpen;
+  if (nbd_aio_is_ready(handle()) == 1) {
+    set_timeouts(true);
+    return Opening::kOpen;
+  }
   if (nbd_aio_is_negotiating(handle()) == 1) {
     failure_ = "it refused the export";
     nbd_aio_opt_abort(handle());
@@ -57,15 +61,17 @@ Connection::Opening Connection::open(const std::string& uri, const std::string& 
 
 void Connection::finish_step(Patience& patience) {
   while (nbd_aio_is_connecting(handle()) == 1) {
-    set_timeouts();  // Each of a host's addresses gets a new socket.
+    set_timeouts(false);  // Each of a host's addresses gets a new socket.
     pollfd polled = interest();
     patience.wait({&polled, 1});
     advance(polled);
   }
 }
 
-void Connection::set_timeouts() const {
-  set_option(socket(), IPPROTO_TCP, TCP_USER_TIMEOUT, replaceable_ ? kDeadLinkMilliseconds : INT_MAX);
+// The kernel's timeout would also end a connection to a slow server, whose window stays shut. So once requests can be
+// sent, end_if_unreachable() takes its place.
+void Connection::set_timeouts(bool is_open) const {
+  set_option(socket(), IPPROTO_TCP, TCP_USER_TIMEOUT, replaceable_ && !is_open ? kDeadLinkMilliseconds : INT_MAX);
   if (!replaceable_) return;
   set_option(socket(), SOL_SOCKET, SO_KEEPALIVE, 1);
   set_option(socket(), IPPROTO_TCP, TCP_KEEPIDLE, kProbeSeconds);
@@ -105,10 +111,21 @@ pollfd Connection::interest() const {
 }
 
 void Connection::advance(const pollfd& polled) {
-  if (polled.revents == 0) return;
+  if (polled.revents == 0) return end_if_unreachable();
   // A hang-up or an error shows in whichever call comes next.
   const bool read = (polled.events & POLLIN) != 0 && polled.revents != POLLOUT;
   note(read ? nbd_aio_notify_read(handle()) : nbd_aio_notify_write(handle()));
+}
+
+void Connection::end_if_unreachable() {
+  if (!replaceable_ || now() < next_look_) return;
+  next_look_ = now() + std::chrono::seconds(1);
+  tcp_info state{};
+  socklen_t length = sizeof state;
+  if (getsockopt(socket(), IPPROTO_TCP, TCP_INFO, &state, &length) != 0) return;
+  // One probe may just be on its way.
+  const bool unanswered = state.tcpi_retransmits > 0 || state.tcpi_probes > 1;
+  if (unanswered && state.tcpi_last_ack_recv >= kDeadLinkMilliseconds) shutdown(socket(), SHUT_RDWR);
 }
 
 void Connection::abandon() {

@@ -42,17 +42,20 @@ class Connection {
   [[nodiscard]] pollfd interest() const;
   void advance(const pollfd& polled);
 
+  // Shuts down a replaceable connection whose network has failed. Call it at least every few seconds.
+  void end_if_unreachable();
   // Ends the connection, also for the kernel's driver, and discards what has not been sent.
   void abandon();
 
  private:
   void finish_step(Patience& patience);
-  void set_timeouts() const;
+  void set_timeouts(bool is_open) const;
   void note(int result);
 
   bool replaceable_;
   std::unique_ptr<nbd_handle, decltype(&nbd_close)> handle_;
   std::string failure_;
+  Instant next_look_;
 };
 
 }  // namespace logdisk::client

@@ -51,6 +51,7 @@ void keep_connected(NbdDevice& device, Upstream& upstream, Patience& patience) {
   bool flush_likely = false;
 
   while (true) {
+    upstream.connection().end_if_unreachable();
     pollfd socket{upstream.connection().socket(), POLLRDHUP, 0};
     patience.wait({&socket, 1});
     const DeviceWatch::Activity activity = watch.look();
@@ -62,7 +63,8 @@ void keep_connected(NbdDevice& device, Upstream& upstream, Patience& patience) {
     idle_ticks = activity.idle ? idle_ticks + 1 : 0;
     if (resend_age) resend_age->fit(activity.mean_latency);
 
-    const bool stalled = upstream.is_resumable() && patience.waited() > stall_limit;
+    // Replacing the connection starts a slow request anew, which could take it past a short patience.
+    const bool stalled = upstream.is_resumable() && patience.waited() > stall_limit && !patience.is_short();
     if (socket.revents != 0 || stalled) {
       upstream.drop(stalled ? "the server does not answer" : "the connection was lost");
       device.park();

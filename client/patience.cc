@@ -2,6 +2,7 @@
 
 #include <sys/file.h>
 
+#include <algorithm>
 #include <atomic>
 #include <cerrno>
 #include <csignal>
@@ -34,7 +35,10 @@ void Patience::renew() {
   hurried_since_.reset();
 }
 
-void Patience::set_absence(std::string cause) { absence_ = std::move(cause); }
+void Patience::set_absence(std::string cause) {
+  if (absence_.empty()) absent_since_ = now();
+  absence_ = std::move(cause);
+}
 
 bool Patience::is_hurried() const {
   if (!hurry_) return false;
@@ -51,7 +55,8 @@ bool Patience::has_run_out() {
     return false;
   }
   if (!hurried_since_) hurried_since_ = now();
-  return now() - *hurried_since_ >= (absence_.empty() ? kHurriedSilence : kHurriedAbsence);
+  if (absence_.empty()) return now() - *hurried_since_ >= kHurriedSilence;
+  return now() - std::max(*hurried_since_, absent_since_) >= kHurriedAbsence;
 }
 
 void Patience::wait(std::span<pollfd> sockets, std::chrono::milliseconds longest) {

@@ -36,6 +36,7 @@ class Patience {
 
   [[nodiscard]] Duration waited() const { return now() - since_; }
   [[nodiscard]] bool is_limited() const { return limit_ || is_hurried(); }
+  [[nodiscard]] bool is_short() const { return (limit_ && *limit_ <= std::chrono::minutes(5)) || is_hurried(); }
 
   // Polls once. Throws instead if patience has run out.
   void wait(std::span<pollfd> sockets, std::chrono::milliseconds longest = kTick);
@@ -49,6 +50,7 @@ class Patience {
   Instant since_ = now();
   std::optional<Instant> hurried_since_;
   std::string absence_;
+  Instant absent_since_;
 };
 
 }  // namespace logdisk::client

@@ -44,11 +44,21 @@ Error stale_token(const Lineage& lineage) {
 
 }  // namespace
 
-void Claims::require_welcome(const ExportName& name, const Peer& peer) const {
+uint64_t Claims::token_for(bool may_write) const {
+  const Lineage lineage = lineage_.now();
+  // The upper half stays, to tell why such a token is refused.
+  return may_write ? lineage.token : lineage.token ^ (lineage.openings.front() | 1);
+}
+
+void Claims::require_welcome(const ExportName& name, const Peer& peer, bool may_write) const {
   const Lineage lineage = lineage_.now();
   // A client that missed the answer to its takeover repeats it, and still has only the old token.
   if (name.verb == Verb::kTakeover && holds(name, lineage.holder)) return;
-  if (name.number != lineage.token) throw stale_token(lineage);
+  if (name.number != lineage.token && name.number != token_for(may_write)) {
+    if (name.number >> 32 != lineage.token >> 32) throw stale_token(lineage);
+    throw Error(ESTALE,
+                "the disk was read-only for this client, and has since been served for writing; mount it again");
+  }
   if (std::ranges::find(evicted_, name.attachment) != evicted_.end())
     throw Error(EPERM, "this client was evicted with `logdisk clients --evict`; unmount or detach, and connect afresh");
   if (name.verb == Verb::kClaim && name.seat != lineage.holder.seat) require_unclaimed(name, peer);

@@ -22,7 +22,10 @@ class Claims {
   Claims(Clients& clients, LineageKeeper& lineage) : clients_(clients), lineage_(lineage) {}
 
   // Throws, with a sentence for the client's user, unless the name may connect. Changes nothing.
-  void require_welcome(const ExportName& name, const Peer& peer) const REQUIRES(engine_lock);
+  void require_welcome(const ExportName& name, const Peer& peer, bool may_write) const REQUIRES(engine_lock);
+  // The token to offer a client. Where nobody may write, a client caches the disk as unchanging, so its token also ends
+  // once a server has let anybody write.
+  [[nodiscard]] uint64_t token_for(bool may_write) const;
   // Throws EAGAIN if the seat has connected again since this connection was accepted, and so has given it up.
   void require_latest(const Client::Arrival& arrival) const REQUIRES(engine_lock);
   // Carries out a welcome client's verb, in the same hold of the lock. Returns once those it displaces are cut off.

@@ -83,11 +83,11 @@ ExportName parse_name(std::string_view text, bool may_write) {
 }
 
 // Returns the point that the name means, or null for the live disk. Throws if the name is refused.
-const Point* look_up(DiskParts& parts, std::string_view text, const ExportName& name, const Peer& peer)
+const Point* look_up(DiskParts& parts, std::string_view text, const ExportName& name, const Peer& peer, bool may_write)
     REQUIRES(engine_lock) {
   Engine& engine = parts.image.engine;
   if (name.kind == ExportName::Kind::kResumable || name.kind == ExportName::Kind::kExact) parts.require_resumable();
-  if (name.kind == ExportName::Kind::kResumable) parts.claims.require_welcome(name, peer);
+  if (name.kind == ExportName::Kind::kResumable) parts.claims.require_welcome(name, peer, may_write);
   if (name.is_live()) return nullptr;
   if (name.kind == ExportName::Kind::kNamed) return &parts.image.snapshots.find(text);
   const Point* point = engine.points().find(Epoch{static_cast<uint32_t>(name.number >> 32)});
@@ -100,7 +100,7 @@ const Point* look_up(DiskParts& parts, std::string_view text, const ExportName& 
 std::string verdict_on(DiskParts& parts, std::string_view text, bool may_write, const Peer& peer) {
   try {
     const Lock lock(parts.image.engine.mutex());
-    look_up(parts, text, parse_name(text, may_write), peer);
+    look_up(parts, text, parse_name(text, may_write), peer, may_write);
     return "accepted";
   } catch (const Error& error) {
     return "refused: " + escape_controls(error.what());
@@ -152,7 +152,7 @@ void Connection::open(std::string_view text, bool may_write, Peer peer) {
 
   // One hold of the lock checks the name and counts the client, so that no rollback or rival comes between.
   Lock lock(image.engine.mutex());
-  const Point* point = look_up(parts_, text, name, peer);
+  const Point* point = look_up(parts_, text, name, peer, may_write);
   size_ = (point == nullptr ? image.engine.geometry().disk_size() : point->disk_size).bytes();
   if (point != nullptr) {
     view_ = point->epoch;
@@ -169,7 +169,7 @@ void Connection::open(std::string_view text, bool may_write, Peer peer) {
   parts_.claims.enter(lock, *client_);
   // Whoever displaced this connection meanwhile may have renewed the token, which this client must not learn.
   if (client_->is_cut()) throw Error(ECONNABORTED, "a later connection has displaced this one");
-  resumable_name_ = ExportName::resumable(image.lineage.now().token);
+  resumable_name_ = ExportName::resumable(parts_.claims.token_for(may_write));
 }
 
 void Connection::close() {

@@ -49,7 +49,8 @@ A connection that is cut off loses its socket and gets no error reply. Its
 running requests end before the newcomer goes on, and no others are applied.
 
 The _holder_ is the attachment that has the disk mounted. The image remembers it
-for as long as the token lasts. A read-only server treats each _VERB_ as *attach*.
+for as long as the token lasts. A read-only server treats each _VERB_ as *attach*,
+and its description offers a token that also ends once the disk is served for writing.
 
 *attach*
 	Make no claim.

@@ -106,12 +106,15 @@ def test_patience_runs_out_for_good(number: int, cause: str, server: Server, cli
     assert cause in client("detach", device).stderr
 
 
-def test_umount_waits_out_a_restart(server: Server, client: Client) -> None:
+@pytest.mark.parametrize("stall_seconds", [0, 12])
+def test_umount_waits_out_a_restart(server: Server, client: Client, stall_seconds: int) -> None:
     path = mount_new(client, server.uri, "loop")
     (path / "unflushed").write_text("kept")
-    server.kill()
+    halt(server, signal.SIGSTOP)
     with ThreadPoolExecutor(1) as pool:
         umount = pool.submit(client, "umount", path)
+        time.sleep(stall_seconds)
+        server.kill()
         time.sleep(1)
         server.start()
         assert "lost" not in umount.result().stderr

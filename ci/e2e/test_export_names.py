@@ -137,6 +137,19 @@ def test_a_read_only_server_ignores_claims(image: Path, serve: Serve) -> None:
     assert resumable(server) == live and not any(client["mounted"] for client in clients(server))
 
 
+def test_a_reader_of_a_read_only_server_resumes_only_while_nobody_could_write(image: Path, serve: Serve) -> None:
+    reader = serve(image, "--read-only")
+    frozen = resumable(reader)
+    restart(reader)
+    reader.connect(frozen).shutdown()
+    reader.stop()
+    writer = serve(image)
+    assert "served for writing" in why_refused(writer, frozen)
+    writer.connect().pwrite(b"changed", 0)
+    writer.stop()
+    assert "served for writing" in why_refused(reader.start(), frozen)
+
+
 def test_why_is_read_only(server: Server, live: str) -> None:
     assert describe(server, f"@why{live}") == "accepted"
     with connected(server, f"@why{live}") as handle:

@@ -6,6 +6,7 @@ The cases that mostly wait run in the background of the others, each with a serv
 import os
 import select
 import signal
+import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ import pytest
 
 from helpers.client import Client, connected_nbd_devices, mounted_device
 from helpers.disks import BLOCK
+from helpers.export_names import clients
 from helpers.harness import MIB, WAIT_SECONDS, Server, logdisk, run, wait_until
 from helpers.interruptions import be_refused_after_a_power_cut, halt, mount_new, outlive_kills_and_restarts
 from helpers.network import SERVER_ADDRESS, linked_to
@@ -110,10 +112,26 @@ def give_up(stack: ExitStack, client: Client, number: int, cause: str, helper: b
     assert writer.returncode != 0
 
 
+def slow_server(stack: ExitStack, client: Client) -> None:
+    """TCP's window stays shut for longer than a dead link is given."""
+    held = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+    held.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BLOCK)
+    server = start_server(stack, client, held=held)
+    with client.attached(server.uri, "--patience", "4m") as device, ThreadPoolExecutor(1) as pool:
+        [before] = clients(server)
+        halt(server, signal.SIGSTOP)
+        writing = pool.submit(put, device, bytes(MIB))
+        time.sleep(LONG_SECONDS)
+        os.kill(server.pid, signal.SIGCONT)
+        writing.result()
+        assert [listed["id"] for listed in clients(server)] == [before["id"]]
+
+
 LONG_CASES: dict[str, Callable[[ExitStack, Client], None]] = {
     "an outage does not revert a file": outage,
     "a pause of the server does not revert a file": lambda *given: pause(*given, "nbd"),
     "nor does it with the loop method": lambda *given: pause(*given, "loop"),
+    "a slow server keeps its connection": slow_server,
     "umount gives up on a server that is gone": lambda *given: give_up(*given, signal.SIGKILL, "was gone"),
     "umount gives up on a paused server": lambda *given: give_up(*given, signal.SIGSTOP, "did not answer"),
     "umount needs neither server nor helper": lambda *given: give_up(*given, signal.SIGKILL, "is gone", helper=False),
