@@ -30,6 +30,8 @@ The mount outlives a restart or a crash of the server, and a network outage; see
 The server remembers which machine has the live disk mounted, until
 *logdisk-umount*(1). It refuses any other and names the holder, even if that is
 not connected. Use *--takeover* if the holder is dead, or must be cut off.
+After a power cut of the server, or anything else that keeps the holder from
+resuming, the disk is free for any machine.
 
 A machine that rebooted gets its disk back without that. It is known by its
 machine ID, hardware UUID, host name and folder of records, so each user counts
