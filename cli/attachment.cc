@@ -17,7 +17,7 @@
 namespace logdisk {
 namespace {
 
-// nbdfuse's file lies inside its record. The kernel's device is known by the process that connected it.
+// The FUSE file lies inside its record. The kernel's device is known by the process that connected it.
 std::optional<std::filesystem::path> record_for(const std::filesystem::path& bottom) {
   if (bottom.string().ends_with("/fuse/disk")) return bottom.parent_path().parent_path();
   const std::string owner = text_in("/sys/block" / bottom.filename() / "pid");

@@ -2,6 +2,7 @@
 // SIGKILL. It is not for people, so its arguments can change with any release.
 //
 //   drive       connect a device of the nbd driver, and keep it connected
+//   file        offer the disk, or a part of it, as a FUSE file, and keep it connected
 //   relay       offer the disk on a local socket, and keep it connected
 //   release     give up the claim on the disk
 //   why         print the server's reason for refusing an export
@@ -33,7 +34,10 @@
 #include <thread>
 
 #include "client/direct.h"
+#include "client/front.h"
+#include "client/fuse_front.h"
 #include "client/nbd_device.h"
+#include "client/nbd_front.h"
 #include "client/patience.h"
 #include "client/record.h"
 #include "client/relay.h"
@@ -57,6 +61,11 @@ class Arguments {
   }
 
   [[nodiscard]] std::string text(const std::string& key) const { return values_.contains(key) ? values_.at(key) : ""; }
+
+  [[nodiscard]] std::optional<uint64_t> number(const std::string& key) const {
+    if (text(key).empty()) return {};
+    return std::stoull(text(key));
+  }
 
   [[nodiscard]] Target target() const {
     return {text("uri"), text("name"), !text("resumable").empty(), text("verb"), text("identity")};
@@ -88,10 +97,15 @@ class Link {
         upstream_(arguments.target(), patience_, record_) {}
 
   [[noreturn]] void relay() {
-    Relay relay(record_.path("socket"), upstream_.offer());
+    NbdFront front(record_.path("socket"), upstream_.offer());
     record_.remember("ready", record_.path("socket"));
-    until_failure([&] { relay.serve(upstream_, patience_, [] {}); });
-    relay.fail();
+    serve(front, [] {});
+  }
+
+  [[noreturn]] void file(const std::string& folder, uint64_t start, std::optional<uint64_t> bytes) {
+    FuseFront front(folder, {bytes.value_or(upstream_.offer().bytes), upstream_.offer().flags}, start);
+    record_.remember("ready", folder + "/disk");
+    serve(front, [] {});
   }
 
   [[noreturn]] void drive(uint64_t sector_bytes) {
@@ -115,10 +129,15 @@ class Link {
   [[noreturn]] void drive_through_relay(uint64_t sector_bytes) {
     std::array<int, 2> ends{};
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) throw system_error(errno, "socketpair");
-    Relay relay{Descriptor(ends[0])};
+    NbdFront front{Descriptor(ends[0])};
     NbdDevice device(Descriptor(ends[1]).get(), upstream_.offer(), sector_bytes, false);
     record_.remember("ready", device.path());
-    until_failure([&] { relay.serve(upstream_, patience_, [&] { device.grow(upstream_.offer().bytes); }); });
+    serve(front, [&] { device.grow(upstream_.offer().bytes); });
+  }
+
+  [[noreturn]] void serve(Front& front, const std::function<void()>& after_reconnection) {
+    Relay relay(front);
+    until_failure([&] { relay.serve(upstream_, patience_, after_reconnection); });
     relay.fail();
   }
 
@@ -147,10 +166,12 @@ void release(const Arguments& arguments) {
 }
 
 void run(std::string_view action, const Arguments& arguments) {
-  if (action == "drive" || action == "relay") {
+  if (action == "drive" || action == "file" || action == "relay") {
     join_the_io_path();
     Link link(arguments);
     if (action == "relay") link.relay();
+    if (action == "file")
+      link.file(arguments.text("folder"), arguments.number("start").value_or(0), arguments.number("bytes"));
     link.drive(std::stoull(arguments.text("sector-bytes")));
   } else if (action == "release") {
     release(arguments);

@@ -40,6 +40,8 @@ void Patience::set_absence(std::string cause) {
   absence_ = std::move(cause);
 }
 
+void Patience::set_chore(std::function<void()> chore) { chore_ = std::move(chore); }
+
 bool Patience::is_hurried() const {
   if (!hurry_) return false;
   if (flock(hurry_.get(), LOCK_EX | LOCK_NB) != 0) return errno == EWOULDBLOCK;
@@ -64,6 +66,7 @@ void Patience::wait(std::span<pollfd> sockets, std::chrono::milliseconds longest
     if (absence_.empty()) throw Error(ETIMEDOUT, "the server did not answer for {:.0f} s", seconds(waited()));
     throw Error(ETIMEDOUT, "the server was gone for {:.0f} s ({})", seconds(waited()), absence_);
   }
+  if (chore_) chore_();
   if (poll(sockets.data(), sockets.size(), static_cast<int>(longest.count())) < 0 && errno != EINTR) {
     throw system_error(errno, "poll");
   }

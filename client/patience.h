@@ -4,6 +4,7 @@
 #include <poll.h>
 
 #include <chrono>
+#include <functional>
 #include <optional>
 #include <span>
 #include <string>
@@ -33,6 +34,8 @@ class Patience {
   void renew();
   // Why the last attempt to connect failed; empty once one has succeeded.
   void set_absence(std::string cause);
+  // Work to do before each poll. It may be empty.
+  void set_chore(std::function<void()> chore);
 
   [[nodiscard]] Duration waited() const { return now() - since_; }
   [[nodiscard]] bool is_limited() const { return limit_ || is_hurried(); }
@@ -51,6 +54,7 @@ class Patience {
   std::optional<Instant> hurried_since_;
   std::string absence_;
   Instant absent_since_;
+  std::function<void()> chore_;
 };
 
 }  // namespace logdisk::client

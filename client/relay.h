@@ -1,5 +1,5 @@
-// Passes one local client's requests to the server, and holds each until it is answered, to resend it if need be.
-// Errors that the server reports go to the client at once.
+// Passes a front's requests to the server, and holds each until it is answered, to resend it if need be.
+// Errors that the server reports go to the front at once.
 #pragma once
 
 #include <poll.h>
@@ -7,24 +7,17 @@
 #include <cstdint>
 #include <functional>
 #include <list>
-#include <memory>
-#include <optional>
-#include <string>
 
 #include "client/connection.h"
+#include "client/front.h"
 #include "client/patience.h"
-#include "client/protocol.h"
 #include "client/upstream.h"
-#include "engine/base/descriptor.h"
 
 namespace logdisk::client {
 
 class Relay {
  public:
-  // For clients that connect to a new Unix socket at `path`, one after the other.
-  Relay(const std::string& path, const Export& offer);
-  // For one client that needs no handshake.
-  explicit Relay(Descriptor client);
+  explicit Relay(Front& front) : front_(front) {}
 
   // Ends only by throwing the reason for which I/O must fail.
   [[noreturn]] void serve(Upstream& upstream, Patience& patience, const std::function<void()>& after_reconnection);
@@ -32,28 +25,15 @@ class Relay {
   [[noreturn]] void fail();
 
  private:
-  struct Request {
-    Command command;
-    uint16_t flags;
-    uint64_t cookie;
-    uint64_t offset;
-    uint32_t bytes;
-    std::unique_ptr<char[]> data;  // NOLINT(modernize-avoid-c-arrays): a vector would clear it.
-    std::optional<int> error;      // 0 for success. Nothing until the server has answered.
-  };
-
   [[nodiscard]] pollfd interest() const;
-  // Accepts a client, or takes its next request. Returns the request, if any.
+  // Holds the front's next request and returns it, if there is one.
   Request* take();
-  void accept_client();
+  void take_all_waiting();
   static void send(Request& request, Connection& connection);
   // Returns false if the server says that it is stopping.
   bool deliver_answers(Patience& patience);
-  void reply(const Request& request, int error);
 
-  Export offer_;
-  Descriptor listener_;
-  Descriptor client_;  // Blocking, which cannot deadlock because our clients read replies while they send.
+  Front& front_;
   std::list<Request> held_;
   uint64_t held_bytes_ = 0;
 };

@@ -6,7 +6,9 @@ source "${BASH_SOURCE[0]%/*}/layout.sh"
 
 readonly answer_seconds=30 # for the server's first answer
 
-patience_ms='' # without limit
+patience_ms=''     # without limit
+verb=''            # how a client that writes introduces itself to the server
+device_link='link' # the helper that makes the device
 
 nbd_driver_usable() {
     { [[ -d /sys/module/nbd ]] || modprobe nbd 2>/dev/null; } && [[ -b /dev/nbd0 ]]
@@ -32,7 +34,6 @@ choose_method() {
         "${method}_driver_usable" || die "this kernel offers no $method driver; leave out --method to use what it has"
     fi
     [[ $method != nbd ]] || return 0
-    need nbdfuse libnbd-bin
     need fusermount3 fuse3
     [[ -e /dev/fuse ]] || modprobe fuse 2>/dev/null || true
     [[ -w /dev/fuse ]] ||
@@ -42,8 +43,8 @@ choose_method() {
 describe_method() {
     case $method in
         nbd) printf 'the nbd driver' ;;
-        loop) printf 'nbdfuse and a loop device' ;;
-        fuse) printf nbdfuse ;;
+        loop) printf 'a FUSE file and a loop device' ;;
+        fuse) printf 'a FUSE file' ;;
     esac
 }
 
@@ -144,7 +145,7 @@ use_socket() {
     uri_socket=$1 uri_host='' uri_export='' uri_tls='' uri_user='' uri_psk_file='' uri_certificates=''
 }
 
-# link_to_server drive|relay [KEY=VALUE]...: set $linked.
+# link_to_server drive|file|relay [KEY=VALUE]...: set $linked.
 link_to_server() {
     start_link link "$@" "uri=$(strict_uri)" "label=$uri_text" "name=${resume_name:-$uri_export}" \
         "resumable=${resume_name:+yes}" "verb=$verb" "identity=$(recall identity)" "patience-ms=$patience_ms" ||
@@ -159,25 +160,31 @@ explain_link_failure() {
     die "cannot attach $uri_text: ${report%$'\n'}"
 }
 
-# Put logdisk-link in front of the export, and point the parsed URI at it.
-start_relay() {
-    link_to_server relay
-    use_socket "$linked"
-    relayed=yes
-}
-
-# start_filter PREFIX FILTER PARAMETER...: put a private nbdkit in front of the relay, and point the parsed URI at it.
-# PREFIX starts the names of its files in the record.
-start_filter() {
-    local prefix=$1
+# Put logdisk-link and a private nbdkit that keeps all writes in front of the export, and point the parsed URI at that.
+start_overlay() {
+    local linked
     need nbdkit nbdkit
+    link_to_server relay
     # With more threads, nbdkit before 1.34 aborts when a client goes away with requests in flight.
     # In the foreground, nbdkit 1.32.5 exits with its parent even unasked, so `timeout 0` is a parent that stays.
-    start_process "${prefix}relay" timeout 0 nbdkit --exit-with-parent --threads 1 --unix "$record/${prefix}socket" \
-        --pidfile "$record/${prefix}nbdkit.pid" "--filter=$2" nbd "socket=$uri_socket" shared=true "${@:3}"
-    await_process "${prefix}relay" test -s "$record/${prefix}nbdkit.pid"
-    remember_process "${prefix}nbdkit" "$(<"$record/${prefix}nbdkit.pid")"
-    use_socket "$record/${prefix}socket"
+    start_process relay timeout 0 nbdkit --exit-with-parent --threads 1 --unix "$record/socket" \
+        --pidfile "$record/nbdkit.pid" --filter=cow nbd "socket=$linked" shared=true
+    await_process relay test -s "$record/nbdkit.pid"
+    remember_process nbdkit "$(<"$record/nbdkit.pid")"
+    use_socket "$record/socket"
+    device_link=overlay-link
+}
+
+# link_device drive|file [KEY=VALUE]...: start the logdisk-link that makes the device, and set $device.
+link_device() {
+    local linked
+    if [[ $device_link == link ]]; then
+        link_to_server "$@"
+    else
+        start_link "$device_link" "$@" "uri=$(strict_uri)" "label=$uri_text" || explain_link_failure "$device_link"
+    fi
+    device=$linked
+    remember device "$device"
 }
 
 device_has_size() {
@@ -186,16 +193,8 @@ device_has_size() {
 
 # connect_nbd SECTOR_BYTES
 connect_nbd() {
-    if [[ $relayed ]]; then
-        remember driver overlay-link
-        start_link overlay-link drive "sector-bytes=$1" "uri=$(strict_uri)" "label=$uri_text" ||
-            explain_link_failure overlay-link
-    else
-        remember driver link
-        link_to_server drive "sector-bytes=$1"
-    fi
-    device=$linked
-    remember device "$device"
+    remember driver "$device_link"
+    link_device drive "sector-bytes=$1"
     remember nbd-owner "$(<"/sys/block/${device#/dev/}/pid")"
     poll 30 device_has_size || die "$device did not become usable; see dmesg"
 }
@@ -212,27 +211,18 @@ attach_nbd() {
     read_layout "$device"
 }
 
-start_nbdfuse() {
-    mkdir --parents "$record/fuse"
-    start_process nbdfuse nbdfuse --connections 1 --pidfile "$record/nbdfuse.ready" \
-        ${read_only:+--readonly} "$record/fuse/disk" "$(strict_uri)"
-    await_process nbdfuse test -s "$record/nbdfuse.ready"
-    device=$record/fuse/disk
-    remember device "$device"
-}
-
 attach_fuse() {
-    [[ $relayed ]] || start_relay
-    start_nbdfuse
+    mkdir "$record/fuse"
+    link_device file "folder=$record/fuse"
     read_layout "$device"
 }
 
-# Make nbdfuse's file hold one partition alone. e2fsck takes an offset too, but drops it after replaying a journal.
+# Make the FUSE file hold one partition alone. e2fsck takes an offset too, but drops it after replaying a journal.
 narrow_to_partition() {
-    rm "$record/device" "$record/nbdfuse.ready"
-    stop_nbdfuse
-    start_filter part- offset "offset=${starts[$1]}" "range=${sizes[$1]}"
-    start_nbdfuse
+    rm "$record/device"
+    unmount_fuse_file
+    kill_process "$device_link"
+    link_device file "folder=$record/fuse" "start=${starts[$1]}" "bytes=${sizes[$1]}"
 }
 
 attach_loop() {
@@ -254,14 +244,12 @@ expose_partitions() {
 # attach_export overlay|attach|claim|takeover: set $device and read its layout.
 # Call choose_method, begin_attachment and probe_export first.
 attach_export() {
-    local linked relayed='' verb=''
     if [[ -z $resume_name ]]; then
         say "note: this server cannot resume a connection, so I/O waits through a stall but fails if it restarts"
         [[ $1 != takeover ]] || die "nor can it cut off another machine; unmount the disk there, and leave out --takeover"
     fi
     if [[ $1 == overlay ]]; then
-        start_relay
-        start_filter '' cow
+        start_overlay
         read_only=''
     elif [[ -z $read_only ]]; then
         reserve_export

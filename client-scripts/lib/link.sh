@@ -34,7 +34,7 @@ close_hurry_lock() {
     [[ -z $hurry_lock ]] || exec {hurry_lock}>&-
 }
 
-# start_link NAME drive|relay KEY=VALUE...: set $linked to the device or the socket.
+# start_link NAME drive|file|relay KEY=VALUE...: set $linked to the device, the file or the socket.
 start_link() {
     rm --force "$record/$1.ready"
     start_process "$1" "$link_program" "$2" "record=$record/$1" "${@:3}"

@@ -36,7 +36,7 @@ held_device() {
             fi
         done
     else
-        recall device # nbdfuse's file is inside the record, so nobody else can have it
+        recall device # the FUSE file is inside the record, so nobody else can have it
     fi
 }
 
@@ -49,7 +49,7 @@ mount_sources() {
     findmnt --noheadings --list --nofsroot --nocanonicalize --output SOURCE --mountpoint "$1" || true
 }
 
-# Print what logdisk-mount mounted from a device. nbdfuse's file keeps its name when it holds one partition.
+# Print what logdisk-mount mounted from a device. The FUSE file keeps its name when it holds one partition.
 mounted_source() {
     if [[ $1 != "$record"/* && -f $record/partition ]]; then
         echo "${1}p$(recall partition)"
@@ -153,13 +153,12 @@ disconnect_device() {
     poll 30 device_released || die "$device is still open in some program; close it and try again"
 }
 
-stop_nbdfuse() {
-    if [[ -f $record/nbdfuse.process && $(mount_sources "$record/fuse") ]]; then
+unmount_fuse_file() {
+    if [[ $(mount_sources "$record/fuse") ]]; then
         # The loop driver lets go of the file a moment after it lets go of the device.
         poll 5 fusermount3 -q -u "$record/fuse" ||
             die "$record/fuse/disk is still open in some program; close it and try again"
     fi
-    kill_process nbdfuse
 }
 
 release_record() {
@@ -184,8 +183,9 @@ release_record() {
         disconnect_device "$device"
     fi
     [[ ! -f $record/device ]] || remove_stale_nodes "$(recall device)"
-    stop_nbdfuse
-    for helper in reader overlay-link part-nbdkit part-relay nbdkit relay link; do
+    unmount_fuse_file
+    # In an attachment that release 1.0 made, nbdfuse serves the file.
+    for helper in reader nbdfuse overlay-link nbdkit relay link; do
         kill_process "$helper"
     done
     [[ ! -f $record/link.failure ]] || warn_of_loss

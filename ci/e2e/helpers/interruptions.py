@@ -37,7 +37,7 @@ def remount_and_verify(client: Client, uri: str, method: str, load: VerifyingLoa
         run("e2fsck", "-fn", device)
 
 
-def forget_what_nbdfuse_cached(client: Client) -> None:
+def forget_what_fuse_cached(client: Client) -> None:
     """Otherwise reads through the loop device would never reach the server."""
     for file in client.records.glob("*/fuse/disk"):
         with file.open("rb", buffering=0) as disk:
@@ -52,7 +52,7 @@ def outlive_kills_and_restarts(client: Client, server: Server, method: str) -> N
             load.advance()
             interrupt()
             server.start()
-            forget_what_nbdfuse_cached(client)
+            forget_what_fuse_cached(client)
     assert "lost" not in client("umount", path).stderr
     remount_and_verify(client, server.uri, method, load)
 

@@ -42,7 +42,7 @@ def round_trip(client: Client, uri: str, user: tuple[str, ...], method: str) -> 
 @pytest.mark.usefixtures("no_nbd_driver")
 def test_loop_device_stands_in_for_the_nbd_driver(server: Server, client: Client) -> None:
     assert "no nbd driver" in client.refused("attach", "--method", "nbd", server.uri)
-    round_trip(client, server.uri, (), "nbdfuse and a loop device")
+    round_trip(client, server.uri, (), "a FUSE file and a loop device")
 
 
 def test_fuse2fs_needs_no_root(folder: Path, server: Server) -> None:
@@ -53,5 +53,5 @@ def test_fuse2fs_needs_no_root(folder: Path, server: Server) -> None:
     shutil.copy(BUILD / "logdisk-link", folder / "scripts")
     shutil.chown(folder, "nobody")
     assert "needs root" in client.refused("attach", "--method", "loop", server.uri)
-    round_trip(client, server.uri, NOBODY, "nbdfuse and fuse2fs")
+    round_trip(client, server.uri, NOBODY, "a FUSE file and fuse2fs")
     assert not client.leftovers()
