@@ -24,8 +24,8 @@ are not kept out; *logdisk-mount*(1) does both.
 # OPTIONS
 
 *--method* _METHOD_
-	*nbd* is the kernel's driver, loaded if need be. *loop* is *nbdfuse*(1) under a
-	loop device. Both need root. *fuse* is nbdfuse alone, and the device is a file.
+	*nbd* is the kernel's driver, loaded if need be. *loop* is a FUSE file under a
+	loop device. Both need root. *fuse* is that file alone, which is then the device.
 	*auto*, the default, is the first of these that is available to this user on
 	this machine.
 

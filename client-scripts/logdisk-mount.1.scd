@@ -19,8 +19,7 @@ give their space back to the server.
 
 Without root, the file system must be ext4 and _DIR_ must be empty. The file
 system is checked with *e2fsck -p* and mounted by *fuse2fs*(1), which keeps no
-journal: a crash while it is mounted can damage the file system. A partition
-then also needs *nbdkit*(1).
+journal: a crash while it is mounted can damage the file system.
 
 The mount outlives a restart or a crash of the server, and a network outage; see
 *logdisk-attach*(1).

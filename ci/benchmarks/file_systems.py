@@ -1,6 +1,6 @@
 """Times real workloads on the bundled layout on logdisk, and on default ext4 on nbdkit's file plugin.
 
-Both are attached by logdisk-attach, so they take the same path: the kernel's client or, without it, nbdfuse and a
+Both are attached by logdisk-attach, so they take the same path: the kernel's client or, without it, FUSE and a
 loop device. Each step starts with the machine's page cache dropped, and ends when the file system is synced.
 logdisk's own cache is not dropped, which helps it when the large file is read for the second and third time.
 """

@@ -83,7 +83,7 @@ def test_only_the_rbd_package_needs_ceph(clone: Path) -> None:
     def depends(name: str) -> str:
         return run("dpkg-deb", "--field", deb(clone, name), "Depends").stdout
 
-    for needed in "nbdkit", "liburing", "libnl-genl", "libnbd-bin":
+    for needed in "nbdkit", "liburing", "libnl-genl", "libfuse3", "libnbd-bin":
         assert needed in depends("logdisk")
     assert "librbd" not in depends("logdisk") and "librados" not in depends("logdisk")
     assert not any(file.endswith("logdisk-rbd.so") for file in files_in(deb(clone, "logdisk")))

@@ -8,7 +8,7 @@
 #   loop         a loop device is used               partition    the number of the mounted one, if any
 #   driver       the helper that got an nbd device   identity     what this attachment calls itself to the server
 #   claim        where to release the claim          link.name    the export that a writable disk resumes by
-#   link.ready   logdisk-link's device or socket     link.failure why logdisk-link made I/O fail
+#   link.ready   what logdisk-link offers            link.failure why logdisk-link made I/O fail
 #   link.hurry   locked while a command is waiting   mounted, disconnected: that step is done
 
 if ((EUID == 0)); then
