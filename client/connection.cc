@@ -18,6 +18,7 @@ namespace {
 
 constexpr int kProbeSeconds = 3;
 constexpr int kDeadLinkMilliseconds = 10'000;
+constexpr int kSendBufferBytes = 1 << 20;
 
 // Fails harmlessly for a TCP option on a Unix socket.
 template <class Value>
@@ -126,6 +127,15 @@ void Connection::end_if_unreachable() {
   // One probe may just be on its way.
   const bool unanswered = state.tcpi_retransmits > 0 || state.tcpi_probes > 1;
   if (unanswered && state.tcpi_last_ack_recv >= kDeadLinkMilliseconds) shutdown(socket(), SHUT_RDWR);
+}
+
+void Connection::enlarge_send_buffer() const {
+  int domain = 0;
+  socklen_t bytes = sizeof domain;
+  if (getsockopt(socket(), SOL_SOCKET, SO_DOMAIN, &domain, &bytes) != 0 || domain != AF_UNIX) return;
+  // The first is capped by net.core.wmem_max, and the second needs privileges.
+  set_option(socket(), SOL_SOCKET, SO_SNDBUF, kSendBufferBytes);
+  set_option(socket(), SOL_SOCKET, SO_SNDBUFFORCE, kSendBufferBytes);
 }
 
 void Connection::abandon() {

@@ -44,6 +44,9 @@ class Connection {
 
   // Shuts down a replaceable connection whose network has failed. Call it at least every few seconds.
   void end_if_unreachable();
+  // Lets a large write into a Unix socket in one call. TCP sizes its buffers by itself.
+  void enlarge_send_buffer() const;
+
   // Ends the connection, also for the kernel's driver, and discards what has not been sent.
   void abandon();
 

@@ -24,6 +24,7 @@ int error_to_pass_on(int error) {
 }  // namespace
 
 void Relay::serve(Upstream& upstream, Patience& patience, const std::function<void()>& after_reconnection) {
+  upstream.connection().enlarge_send_buffer();
   while (true) {
     Connection& connection = upstream.connection();
     std::array sockets{interest(), connection.interest()};
@@ -38,6 +39,7 @@ void Relay::serve(Upstream& upstream, Patience& patience, const std::function<vo
       patience.set_chore([this] { take_all_waiting(); });
       upstream.reconnect();
       patience.set_chore({});
+      connection.enlarge_send_buffer();
       after_reconnection();
       if (held_.empty()) patience.renew();
       for (Request& request : held_) send(request, connection);
