@@ -16,8 +16,12 @@ pytestmark = pytest.mark.xdist_group("short-guests")
 CLIENT_COMMANDS = [f"logdisk-{name}" for name in ("attach", "detach", "mkfs", "mount", "umount")]
 
 # The clone is mounted over the checkout, for this build alone. It then cannot use a file that was never
-# committed, and it has the paths that ccache knows, which saves minutes.
+# committed, and it has the paths that ccache knows, which saves minutes. The namespace first drops its copies of
+# other tests' mounts, which would keep their devices busy for the length of the build.
 BUILD_IN_PLACE_OF_CHECKOUT = """
+findmnt --list --noheadings --output TARGET | grep ^/var/tmp/ld- | while read -r other; do
+    umount --lazy --no-canonicalize "$other" || true
+done
 mount --bind "$1" "$2"
 cd "$2"
 shift 2
