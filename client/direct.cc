@@ -75,7 +75,8 @@ void keep_connected(NbdDevice& device, Upstream& upstream, Patience& patience) {
       // Each attempt gets longer than the last, so that a request that is merely slow ends.
       stall_limit = 2 * patience.waited() + kFirstStallLimit;
     } else if (Patience::is_ending()) {
-      return device.stand_alone();
+      if (device.is_ours()) NbdDevice::stand_alone(device.path());
+      return;
     } else if (idle_ticks >= kIdleTicksPerProbe && (std::exchange(flush_likely, false) || patience.is_limited())) {
       watch.probe();
     }

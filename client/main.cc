@@ -6,6 +6,8 @@
 //   relay       offer the disk on a local socket, and keep it connected
 //   release     give up the claim on the disk
 //   why         print the server's reason for refusing an export
+//   unclaimed   fail if a device is mounted anywhere
+//   stand-alone make a device stop waiting for reconnections
 //   disconnect  free a device
 #include <fcntl.h>
 #include <fmt/core.h>
@@ -178,6 +180,10 @@ void run(std::string_view action, const Arguments& arguments) {
   } else if (action == "why") {
     Patience patience(arguments.patience());
     fmt::print("{}", printable(ask_why(arguments.target(), patience).value_or("")));
+  } else if (action == "unclaimed") {
+    if (NbdDevice::is_claimed(arguments.text("device"))) _exit(EXIT_FAILURE);
+  } else if (action == "stand-alone") {
+    NbdDevice::stand_alone(arguments.text("device"));
   } else if (action == "disconnect") {
     NbdDevice::disconnect(arguments.text("device"));
   } else {

@@ -83,6 +83,15 @@ class DriverCommand {
   std::unique_ptr<nl_msg, decltype(&nlmsg_free)> message_{nlmsg_alloc(), nlmsg_free};
 };
 
+uint32_t index_of(std::string_view path) {
+  uint32_t index = 0;
+  if (!path.starts_with(kDevicePrefix) ||
+      std::from_chars(path.begin() + kDevicePrefix.size(), path.end(), index).ec != std::errc{}) {
+    throw Error(EINVAL, "'{}' is not a device of the nbd driver", path);
+  }
+  return index;
+}
+
 std::string first_word(const std::string& path) {
   std::string word;
   std::ifstream(path) >> word;
@@ -175,9 +184,12 @@ void NbdDevice::grow(uint64_t bytes) {
 
 void NbdDevice::set_resend_age(std::chrono::milliseconds age) const { write_resend_age(index_, age); }
 
-void NbdDevice::stand_alone() const {
-  if (!is_ours()) return;
-  DriverCommand(NBD_CMD_RECONFIGURE, index_)
+bool NbdDevice::is_claimed(const std::string& path) {
+  return !Descriptor(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC)) && errno == EBUSY;
+}
+
+void NbdDevice::stand_alone(std::string_view path) {
+  DriverCommand(NBD_CMD_RECONFIGURE, index_of(path))
       .with(NBD_ATTR_TIMEOUT, kDriversResendAge.count())
       .with(NBD_ATTR_DEAD_CONN_TIMEOUT, 0)
       .send();
@@ -193,11 +205,7 @@ void NbdDevice::fail() {
 }
 
 void NbdDevice::disconnect(std::string_view path) {
-  uint32_t index = 0;
-  if (!path.starts_with(kDevicePrefix) ||
-      std::from_chars(path.begin() + kDevicePrefix.size(), path.end(), index).ec != std::errc{}) {
-    throw Error(EINVAL, "'{}' is not a device of the nbd driver", path);
-  }
+  const uint32_t index = index_of(path);
   write_resend_age(index, kDriversResendAge);
   DriverCommand(NBD_CMD_DISCONNECT, index).send();
 }

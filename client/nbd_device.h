@@ -23,6 +23,8 @@ class NbdDevice {
   [[nodiscard]] std::string path() const;
   // The path of one of the device's files in /sys.
   [[nodiscard]] std::string attribute(std::string_view name) const;
+  // False once another program has disconnected it.
+  [[nodiscard]] bool is_ours() const;
 
   // Takes the socket away from the driver. Shut it down first.
   void park();
@@ -33,16 +35,17 @@ class NbdDevice {
   // A request in flight on a lost socket is resent only once it is this old. One that is as old on a live socket is
   // reported in the kernel's log.
   void set_resend_age(std::chrono::milliseconds age) const;
-  // For when nobody will offer another socket: I/O goes on, but fails once the present one is lost or stalls.
-  void stand_alone() const;
   // Makes all I/O fail for good. The device's name stays taken while this object lives. Shut the socket down first.
   void fail();
 
+  // For when nobody will offer another socket: I/O goes on, but fails once the present one is lost or stalls.
+  static void stand_alone(std::string_view path);
+  // Whether it or a partition is mounted, in any namespace, or is otherwise claimed.
+  static bool is_claimed(const std::string& path);
   // Frees the device at `path`, as soon as nothing has it open.
   static void disconnect(std::string_view path);
 
  private:
-  [[nodiscard]] bool is_ours() const;
   void offer_socket(int socket) const;
   [[nodiscard]] bool holds_stand_in() const;
 

@@ -13,7 +13,8 @@ import pytest
 from helpers.client import Client, export_uri
 from helpers.credentials import make_psk
 from helpers.disks import BLOCK, Serve, noise
-from helpers.harness import MIB, Server, logdisk, wait_until
+from helpers.harness import MIB, Server, logdisk, run, wait_until
+from helpers.host import mounted
 from helpers.interruptions import be_refused_after_a_power_cut, halt, mount_new, outlive_kills_and_restarts
 
 FUSE = ("--method", "fuse")
@@ -120,6 +121,36 @@ def test_umount_waits_out_a_restart(server: Server, client: Client, stall_second
         assert "lost" not in umount.result().stderr
     with client.mounted(server.uri, "--method", "loop") as path:
         assert (path / "unflushed").read_text() == "kept"
+
+
+def test_a_detach_that_is_refused_does_not_give_up_on_the_server(server: Server, client: Client) -> None:
+    with client.attached(server.uri, "--method", "loop") as device:
+        run("mkfs.ext4", "-q", device)
+        with mounted(client.folder / "by-hand", device) as path:
+            server.kill()
+            assert "in use by" in client.refused("detach", device)
+            server.start()
+            (path / "file").touch()
+            write(path / "file", b"still works")
+
+
+def test_umount_tells_of_writes_that_a_full_store_refused(server: Server, client: Client) -> None:
+    path = mount_new(client, server.uri, "loop")
+    for turn in range(3):
+        (path / "file").touch()
+        write(path / "file", noise(25 * MIB, turn))
+        logdisk("snapshot", "create", server.image, turn)
+    (path / "new").write_bytes(noise(25 * MIB))
+    assert "store is full" in client("umount", path).stderr
+
+
+def test_records_that_outlast_a_reboot_are_no_obstacle(server: Server, client: Client) -> None:
+    device = Path(client("attach", *FUSE, server.uri).stdout.strip())
+    os.kill(int((device.parents[1] / "link.process").read_text().split()[0]), signal.SIGKILL)
+    run("umount", "--lazy", device.parent)
+    wait_until(lambda: server.status()["clients"] == 0, "the helper to end")
+    with client.attached(server.uri, *FUSE) as device:
+        write(device, b"again")
 
 
 def test_the_printed_uri_attaches_until_writes_are_lost(server: Server, client: Client) -> None:

@@ -35,8 +35,9 @@ held_device() {
                 echo "/dev/${file##*/}"
             fi
         done
-    else
-        recall device # the FUSE file is inside the record, so nobody else can have it
+    elif ! process_ended link || [[ $(mount_sources "$record/fuse") ]]; then
+        # The FUSE file is inside the record, so nobody else can have it. The record itself may outlast a reboot.
+        recall device
     fi
 }
 
@@ -78,6 +79,27 @@ refuse_if_used() {
     [[ -z $users ]] || die "$1 is in use by ${users//$'\n'/, }; unmount or close that first"
 }
 
+# nbd_is_idle DEVICE HELPER_PID: fail, and set $user, if anything but the helper has the device open.
+nbd_is_idle() {
+    local pid
+    user='a mount that was detached lazily or is in another mount namespace, as of a container'
+    "$link_program" unclaimed "device=$1" || return 1
+    find /proc/[0-9]*/fd -maxdepth 1 '(' -lname "$1" -o -lname "$1p*" ')' >"$record/openers" 2>/dev/null || true
+    while IFS=/ read -r _ _ pid _; do
+        user="process $pid"
+        [[ $pid == "$2" ]] || return 1
+    done <"$record/openers"
+}
+
+# Unlike a loop device, an nbd device is disconnected at once, and drops what its users have yet to write.
+refuse_if_open() {
+    local user
+    [[ $1 == /dev/nbd* && ! -f $record/link.failure ]] || return 0
+    find_link_program
+    # udev opens a device for a moment after each change.
+    poll 20 nbd_is_idle "$1" "$(recall nbd-owner)" || die "$1 is in use by $user; end that and try again"
+}
+
 # block_readable DEVICE BLOCK SECONDS: the read runs in the background, because no signal can interrupt it.
 block_readable() {
     : >"$record/block"
@@ -98,6 +120,8 @@ await_server() {
     [[ $device == /dev/nbd* ]] || device=$record/fuse/disk
     if [[ $device == /dev/nbd* ]] && process_ended "$driver"; then
         # Nobody is left to reconnect, or to give up. Two blocks are tried, because one may merely be damaged.
+        find_link_program
+        "$link_program" stand-alone "device=$device" || true
         block_readable "$device" 0 30 && return 0
         process_ended reader &&
             block_readable "$device" $(($(<"/sys/block/${device#/dev/}/size") / 8 - 1)) 30 && return 0
@@ -113,7 +137,7 @@ await_server() {
 warn_of_loss() {
     local cause
     cause=$(recall link.failure)
-    [[ $warned ]] || say "warning: writes not yet flushed may be lost: ${cause:-the server is gone or failing}"
+    [[ $warned ]] || say "warning: writes not yet flushed may be lost: ${cause:-the server is gone or failing, or its store is full}"
     warned=yes
 }
 
@@ -131,6 +155,9 @@ unmount_file_system() {
     if [[ -f $record/disconnected || -f $record/link.failure ]]; then
         warn_of_loss
         poll 3 "${command[@]}" "$folder" 2>/dev/null && return 0
+    elif [[ -b $device ]]; then
+        # umount says nothing of writes that fail.
+        sync --file-system "$folder" 2>/dev/null || warn_of_loss
     fi
     "${command[@]}" "$folder" || die "$folder stays mounted; close what uses it (see 'fuser -vm') and try again"
 }
@@ -139,6 +166,7 @@ disconnect_device() {
     local device=$1
     refuse_if_used "$device"
     if [[ ! -f $record/disconnected ]]; then
+        refuse_if_open "$device"
         flush_with_partitions "$device" 2>/dev/null || warn_of_loss
         hide_partitions "$device"
         case $device in
@@ -164,6 +192,9 @@ unmount_fuse_file() {
 release_record() {
     local device helper warned=''
     [[ -d $record ]] || return 0
+    # Hurrying can make I/O fail for good, so a refusal that is already certain comes first.
+    device=$(held_device)
+    [[ $device != /dev/* || -f $record/mountpoint ]] || refuse_if_used "$device"
     hurry_link
     # Helpers that are still starting are stopped first, or they could attach or mount behind our back.
     kill_process nbdinfo

@@ -127,11 +127,33 @@ def slow_server(stack: ExitStack, client: Client) -> None:
         assert [listed["id"] for listed in clients(server)] == [before["id"]]
 
 
+def lazy_unmount(stack: ExitStack, client: Client) -> None:
+    server = start_server(stack, client)
+    path = mount_new(client, server.uri, "nbd")
+    with (path / "file").open("w") as file:
+        run("umount", "--lazy", path)
+        assert "detached lazily" in client.refused("umount", path)
+        file.write("kept")
+    assert "lost" not in client("umount", path).stderr
+    with client.mounted(server.uri) as path:
+        assert (path / "file").read_text() == "kept"
+
+
+def open_device(stack: ExitStack, client: Client) -> None:
+    server = start_server(stack, client)
+    with client.attached(server.uri) as device, device.open("r+b") as disk:
+        assert f"process {os.getpid()}" in client.refused("detach", device)
+        disk.write(b"kept")
+    assert server.connect().pread(4, 0) == b"kept"
+
+
 LONG_CASES: dict[str, Callable[[ExitStack, Client], None]] = {
     "an outage does not revert a file": outage,
     "a pause of the server does not revert a file": lambda *given: pause(*given, "nbd"),
     "nor does it with the loop method": lambda *given: pause(*given, "loop"),
     "a slow server keeps its connection": slow_server,
+    "umount refuses a file system that is still in use": lazy_unmount,
+    "detach refuses a device that is open": open_device,
     "umount gives up on a server that is gone": lambda *given: give_up(*given, signal.SIGKILL, "was gone"),
     "umount gives up on a paused server": lambda *given: give_up(*given, signal.SIGSTOP, "did not answer"),
     "umount needs neither server nor helper": lambda *given: give_up(*given, signal.SIGKILL, "is gone", helper=False),
