@@ -14,7 +14,8 @@ Flushes and detaches a device that *logdisk-attach*(1) printed, and ends the
 helper processes behind it. Run it as the user who attached the device.
 
 A device that is mounted, used as swap or held by another device stacked on it
-is refused, and so is one with such a partition.
+is refused, and so is one with such a partition. One that a program has open
+stays attached.
 
 The command waits 10 s for a server that is gone, and 30 s for one that answers
 nothing. It then detaches, and warns that unflushed writes may be lost. If I/O

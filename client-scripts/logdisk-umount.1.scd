@@ -16,7 +16,9 @@ the device and ends the helpers after a plain *umount*(8).
 
 A busy file system stays mounted and attached; close what uses it and run the
 command again. Likewise the device stays attached while another of its
-partitions is in use.
+partitions is in use, or while the file system is still mounted in another mount
+namespace or after *umount --lazy*. A warning tells of writes that failed, as on
+a full store.
 
 The command waits 10 s for a server that is gone, and 30 s for one that answers
 nothing. It then makes all I/O fail, unmounts, and warns that unflushed writes

@@ -140,7 +140,8 @@ def test_umount_tells_of_writes_that_a_full_store_refused(server: Server, client
         (path / "file").touch()
         write(path / "file", noise(25 * MIB, turn))
         logdisk("snapshot", "create", server.image, turn)
-    (path / "new").write_bytes(noise(25 * MIB))
+    with (path / "file").open("r+b") as file:
+        file.write(noise(25 * MIB))
     assert "store is full" in client("umount", path).stderr
 
 
