@@ -12,7 +12,7 @@ import pytest
 
 from helpers.client import Client, export_uri
 from helpers.credentials import make_psk
-from helpers.disks import BLOCK, Serve, noise
+from helpers.disks import BLOCK, Serve, fails_with, noise
 from helpers.harness import MIB, Server, logdisk, run, wait_until
 from helpers.host import mounted
 from helpers.interruptions import be_refused_after_a_power_cut, halt, mount_new, outlive_kills_and_restarts
@@ -136,12 +136,14 @@ def test_a_detach_that_is_refused_does_not_give_up_on_the_server(server: Server,
 
 def test_umount_tells_of_writes_that_a_full_store_refused(server: Server, client: Client) -> None:
     path = mount_new(client, server.uri, "loop")
-    for turn in range(3):
-        (path / "file").touch()
-        write(path / "file", noise(25 * MIB, turn))
-        logdisk("snapshot", "create", server.image, turn)
-    with (path / "file").open("r+b") as file:
-        file.write(noise(25 * MIB))
+    disk, spare = server.connect(), noise(MIB)
+    # The end of the disk is beyond the file system.
+    with fails_with(errno.ENOSPC):
+        for turn in range(10):
+            for offset in range(32 * MIB, 64 * MIB, MIB):
+                disk.pwrite(spare, offset)
+            logdisk("snapshot", "create", server.image, turn)
+    (path / "file").write_bytes(noise(4 * MIB))
     assert "store is full" in client("umount", path).stderr
 
 
