@@ -14,7 +14,7 @@
 #include "client/front.h"
 #include "client/protocol.h"
 
-struct fuse_buf;
+struct fuse_buf;  // NOLINT(readability-identifier-naming): libfuse names it.
 struct fuse_req;
 struct fuse_session;
 

@@ -49,7 +49,7 @@ class Client {
   static constexpr uint32_t kCut = 1U << 31;
 
   std::atomic<uint32_t> gate_ = 0;                 // The number of running requests, and kCut.
-  std::atomic<Duration> next_look_{};              // When to see again whether the peer has left.
+  std::atomic<Duration> next_look_;                // When to see again whether the peer has left.
   bool is_reader_ GUARDED_BY(engine_lock) = true;  // Whether Snapshots counts it.
 };
 
