@@ -248,8 +248,9 @@ void Workload::after_failed_change(std::string_view activity) {
   const DiskState state = read_state(rig_.engine());
   if (activity != "rollbacks" || state != model_.now()) model_.retract();
   if (state != model_.now()) throw std::logic_error(fmt::format("{} failed, and yet changed the disk", activity));
-  rig_.image().activate();
-  told = rig_.image().lineage.now();
+  // Not activate(), which may write the root, and so would wait for a checkpoint around this operation.
+  Lock lock = rig_.lock();
+  rig_.engine().rollback().finish(lock, ignore_progress);
   model_.note_epoch(rig_.tables().totals.epoch);
 }
 
