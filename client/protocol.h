@@ -4,6 +4,8 @@
 #include <array>
 #include <cstdint>
 
+#include "engine/base/nbd_request.h"
+
 namespace logdisk::client {
 
 constexpr uint16_t kHasFlags = 1 << 0;
@@ -14,11 +16,12 @@ constexpr uint16_t kRotational = 1 << 4;
 constexpr uint16_t kCanTrim = 1 << 5;
 constexpr uint16_t kCanZero = 1 << 6;
 
-enum class Command : uint16_t { kRead = 0, kWrite = 1, kDisconnect = 2, kFlush = 3, kTrim = 4, kZero = 6 };
+using nbd::Command;
+using nbd::kRequestMagic;
+using nbd::RequestHeader;
 
 constexpr uint64_t kGreetingMagic = 0x4e42444d41474943;
 constexpr uint64_t kOldStyleMagic = 0x420281861253;
-constexpr uint32_t kRequestMagic = 0x25609513;
 constexpr uint32_t kReplyMagic = 0x67446698;
 
 // The whole of the "oldstyle" handshake, which is enough for a private socket with one export.
@@ -30,21 +33,12 @@ struct [[gnu::packed]] Greeting {
   std::array<char, 124> zeroes;
 };
 
-struct [[gnu::packed]] RequestHeader {
-  uint32_t magic;
-  uint16_t flags;
-  uint16_t command;
-  uint64_t cookie;
-  uint64_t offset;
-  uint32_t bytes;
-};
-
 struct ReplyHeader {
   uint32_t magic;
   uint32_t error;
   uint64_t cookie;
 };
 
-static_assert(sizeof(Greeting) == 152 && sizeof(RequestHeader) == 28 && sizeof(ReplyHeader) == 16);
+static_assert(sizeof(Greeting) == 152 && sizeof(ReplyHeader) == 16);
 
 }  // namespace logdisk::client

@@ -7,6 +7,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <exception>
+#include <memory>
 #include <optional>
 #include <set>
 #include <span>
@@ -25,6 +26,7 @@
 #include "disk/reports.h"
 #include "disk/scan_detector.h"
 #include "disk/snapshots.h"
+#include "disk/waiting_reads.h"
 #include "disk/workers.h"
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
@@ -132,6 +134,8 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, Peer p
   }
   try {
     open(name, may_write, std::move(peer));
+    if (const auto& list = client_->is.peer.list_waiting_reads)
+      waiting_ = std::make_unique<WaitingReads>(parts_.image.engine, view_, list);
     if (!parts_.holding_filter.empty()) resumable_name_.clear();
     // An image of an earlier format version stays unchanged until a client actually writes.
     if (writable_ && parts_.image.checkpointer.format_version() == kFormatVersion) try_to_prepare();
@@ -193,6 +197,7 @@ void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
   const Request request(*this);
   const uint64_t end = offset + buffer.size();
   const ScanDetector::Step step = scan_.on_read(offset, buffer.size());
+  if (waiting_ && waiting_->take(offset, buffer, step.run_bytes > 0)) return;
   uint64_t ready = 0;
   if (step.in_scan()) {
     read_ahead(step, end);
@@ -201,7 +206,7 @@ void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
   } else if (step.widen_to != 0) {
     widen(offset, step.widen_to);
   }
-  parts_.image.engine.read(view_, offset + ready, buffer.subspan(ready));
+  if (parts_.image.engine.read(view_, offset + ready, buffer.subspan(ready)) && waiting_) waiting_->note_miss();
 }
 
 void Connection::write(uint64_t offset, std::span<const std::byte> data, bool durable) {
@@ -209,7 +214,7 @@ void Connection::write(uint64_t offset, std::span<const std::byte> data, bool du
   const Request request(*this);
   prepare_to_write();
   parts_.image.engine.write(offset, data);
-  if (durable) parts_.image.engine.flush();
+  if (durable) make_durable();
   const Duration delay = parts_.image.cleaner.delay_after_writing(divide_up(data.size(), kBlockBytes));
   if (delay > Duration{}) parts_.image.engine.hold_up_writer(delay);
 }
@@ -219,12 +224,17 @@ void Connection::zero(uint64_t offset, uint64_t bytes, bool durable) {
   const Request request(*this);
   prepare_to_write();
   parts_.image.engine.zero(offset, bytes);
-  if (durable) parts_.image.engine.flush();
+  if (durable) make_durable();
 }
 
 void Connection::flush() {
   const Request request(*this);
-  if (view_ == kLive) parts_.image.engine.flush();
+  if (view_ == kLive) make_durable();
+}
+
+void Connection::make_durable() {
+  if (waiting_) waiting_->begin_all();
+  parts_.image.engine.flush();
 }
 
 void Connection::prefetch(uint64_t offset, uint64_t bytes) {

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <set>
 #include <span>
 #include <string>
@@ -20,6 +21,7 @@
 namespace logdisk {
 
 class Client;
+class WaitingReads;
 struct DiskParts;
 
 class Connection {
@@ -73,6 +75,7 @@ class Connection {
   void begin_writing();
   void try_to_prepare();
   void prepare_to_write();
+  void make_durable();
   void widen(uint64_t offset, uint64_t end);
   void read_ahead(const ScanDetector::Step& step, uint64_t end);
   void report_scanned(uint64_t from, uint64_t end);
@@ -89,6 +92,7 @@ class Connection {
   std::atomic<bool> began_writing_ = false;
   std::atomic<bool> prepared_ = false;
   ScanDetector scan_;
+  std::unique_ptr<WaitingReads> waiting_;  // Null unless the peer can list them.
 };
 
 }  // namespace logdisk

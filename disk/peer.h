@@ -4,8 +4,10 @@
 #include <functional>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "engine/base/clock.h"
+#include "engine/base/types.h"
 
 namespace logdisk {
 
@@ -20,6 +22,9 @@ struct Peer {
   std::function<void()> hang_up;
   // Whether the peer has closed or reset the socket, so that it can no longer read an answer. May be empty.
   std::function<bool()> has_left;
+  // Adds to `reads` those that the peer has sent and that have not begun, in order. They are only a guess. If this is
+  // not empty, the connection may be used and destroyed only by the thread that made it.
+  std::function<void(std::vector<ByteRange>& reads)> list_waiting_reads;
 };
 
 }  // namespace logdisk

@@ -23,11 +23,15 @@ class ScanDetector {
     [[nodiscard]] bool in_scan() const { return run_bytes >= kScanBytes; }
   };
 
+  // Several connections may share one scan, so each may skip ahead by a few requests.
+  static bool continues(uint64_t last_end, ByteRange read) {
+    return read.offset >= last_end && read.offset - last_end <= 4 * read.bytes;
+  }
+
   Step on_read(uint64_t offset, uint64_t bytes) {
     const uint64_t end = offset + bytes;
     Step step{.last_end = last_end_.exchange(end)};
-    // Several connections may share one scan, so each may skip ahead by a few requests.
-    if (offset < step.last_end || offset - step.last_end > 4 * bytes) run_start_ = widened_end_ = end;
+    if (!continues(step.last_end, {offset, bytes})) run_start_ = widened_end_ = end;
     step.run_bytes = excess(end, run_start_);
     if (!step.in_scan() && step.run_bytes > 0 && bytes < kMostWidening && end > widened_end_) {
       widened_end_ = step.widen_to = end + std::min(4 * step.run_bytes, kMostWidening);

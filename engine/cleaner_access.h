@@ -50,13 +50,13 @@ class CleanerAccess {
 
   Survey survey(Lock& lock, Pba first) REQUIRES(engine_lock) { return logdisk::survey(core_, lock, first); }
   std::vector<Mapping> look_up_live(Lock& lock, Lba first, uint64_t count) REQUIRES(engine_lock) {
-    return look_up(core_, lock, kLive, first, count);
+    return look_up(core_, lock, kLive, {first, count});
   }
   Lba skip_unmapped(Lock& lock, Lba from, Lba end) REQUIRES(engine_lock) {
     return logdisk::skip_unmapped(core_, lock, kLive, from, end);
   }
   void fetch_all(std::span<Fetch> fetches, uint64_t group_blocks = 1) EXCLUDES(engine_lock) {
-    logdisk::fetch_all(core_.store, core_.image_id, fetches, group_blocks);
+    logdisk::fetch_all(core_.store, core_.image_id, fetches, {32}, group_blocks);
   }
 
   // See PageTree::load(). Call the methods below, to the end of this section, only inside `query`, so that they read no

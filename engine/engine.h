@@ -58,8 +58,8 @@ class Engine {
 
   // ---- Reading. A view is kLive or a point's epoch. Every block is verified, and a bad one throws EIO.
 
-  // Any offset and length within the disk.
-  void read(Epoch view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
+  // Any offset and length within the disk. Returns whether a block had to come from the store.
+  bool read(Epoch view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
   // Reads whole blocks, up to kAtomicBytes, as they were at one moment. Returns that moment.
   Moment read_blocks(Epoch view, Lba first, std::span<Block> blocks, Caching caching) EXCLUDES(engine_lock);
   // Throws if no block of the view can be read at present, so that a failed read says nothing about its block.
@@ -136,6 +136,7 @@ class Engine {
 
  private:
   friend class CleanerAccess;
+  friend class EarlyReads;
   friend class RecoveryAccess;
   friend struct TestAccess;
 

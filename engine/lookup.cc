@@ -1,7 +1,9 @@
 #include "engine/lookup.h"
 
 #include <cerrno>
+#include <cstddef>
 #include <cstdint>
+#include <optional>
 #include <vector>
 
 #include "engine/base/engine_lock.h"
@@ -12,6 +14,17 @@
 #include "engine/format/geometry.h"
 
 namespace logdisk {
+namespace {
+
+void resolve_all(Core& core, Epoch view, BlockList lbas, std::vector<Mapping>& mappings) REQUIRES(engine_lock) {
+  const auto [first, end] = lbas.bounds();
+  require_within(core, byte_offset(first), (end - first) * kBlockBytes);
+  require_view(core, view);
+  mappings.resize(lbas.size());
+  for (size_t i = 0; i < lbas.size(); ++i) mappings[i] = core.tables.resolve(view, lbas[i]);
+}
+
+}  // namespace
 
 void require_view(const Core& core, Epoch view) {
   if (view != kLive && core.tables.catalog.find(view) == nullptr) {
@@ -29,15 +42,19 @@ void require_within(const Core& core, uint64_t offset, uint64_t bytes) {
   }
 }
 
-std::vector<Mapping> look_up(Core& core, Lock& lock, Epoch view, Lba first, uint64_t count) {
-  require_within(core, byte_offset(first), count * kBlockBytes);
-  std::vector<Mapping> mappings(count);
-  core.tables.pages.load(lock, [&]() REQUIRES(engine_lock) {
-    require_view(core, view);
-    for (uint64_t i = 0; i < count; ++i) mappings[i] = core.tables.resolve(view, first + i);
-  });
+std::vector<Mapping> look_up(Core& core, Lock& lock, Epoch view, BlockList lbas) {
+  std::vector<Mapping> mappings;
+  core.tables.pages.load(lock, [&]() REQUIRES(engine_lock) { resolve_all(core, view, lbas, mappings); });
   core.tables.evict();
   return mappings;
+}
+
+std::optional<std::vector<Mapping>> look_up_if_loaded(Core& core, Epoch view, BlockList lbas) {
+  std::vector<Mapping> mappings;
+  if (core.tables.pages.rehearse([&]() REQUIRES(engine_lock) { resolve_all(core, view, lbas, mappings); })) {
+    return mappings;
+  }
+  return std::nullopt;
 }
 
 Lba skip_unmapped(Core& core, Lock& lock, Epoch view, Lba from, Lba end) {

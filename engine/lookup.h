@@ -1,7 +1,12 @@
 // Finding where a view's logical blocks lie. A view is kLive or a point's epoch. Private to engine/.
 #pragma once
 
+#include <algorithm>
+#include <cstddef>
 #include <cstdint>
+#include <optional>
+#include <span>
+#include <utility>
 #include <vector>
 
 #include "engine/base/engine_lock.h"
@@ -12,8 +17,31 @@
 
 namespace logdisk {
 
-// The mappings of `count` blocks from `first`, all at one instant.
-std::vector<Mapping> look_up(Core& core, Lock& lock, Epoch view, Lba first, uint64_t count) REQUIRES(engine_lock);
+// Logical blocks: a run of consecutive ones, or those of a list, which must outlive this.
+class BlockList {
+ public:
+  BlockList(Lba first, uint64_t count) : first_(first), count_(count) {}
+  explicit BlockList(std::span<const Lba> listed) : count_(listed.size()), listed_(listed) {}
+
+  [[nodiscard]] size_t size() const { return count_; }
+  Lba operator[](size_t index) const { return listed_.empty() ? first_ + index : listed_[index]; }
+  // The lowest block, and the one after the highest.
+  [[nodiscard]] std::pair<Lba, Lba> bounds() const {
+    if (listed_.empty()) return {first_, first_ + count_};
+    const auto [low, high] = std::ranges::minmax(listed_);
+    return {low, high + 1};
+  }
+
+ private:
+  Lba first_;
+  uint64_t count_;
+  std::span<const Lba> listed_;
+};
+
+// The blocks' mappings, all at one instant.
+std::vector<Mapping> look_up(Core& core, Lock& lock, Epoch view, BlockList lbas) REQUIRES(engine_lock);
+// Like look_up(), but returns nothing if that would have to read a page.
+std::optional<std::vector<Mapping>> look_up_if_loaded(Core& core, Epoch view, BlockList lbas) REQUIRES(engine_lock);
 // The first block in [from, end) that may be mapped in `view`, or `end` if there is none.
 Lba skip_unmapped(Core& core, Lock& lock, Epoch view, Lba from, Lba end) REQUIRES(engine_lock);
 

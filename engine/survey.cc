@@ -20,9 +20,6 @@
 namespace logdisk {
 namespace {
 
-// Unwanted blocks are read too if that saves an I/O, up to this many in a row.
-constexpr uint64_t kBridgeBlocks = 32;
-
 bool is_right(uint64_t image_id, const Fetch& fetch) {
   return data_matches(fetch.version.checksum, image_id, fetch.version.lba, fetch.memory->data());
 }
@@ -57,11 +54,11 @@ Survey survey(Core& core, Lock& lock, Pba first) {
   return found;
 }
 
-void fetch_all(Store& store, uint64_t image_id, std::span<Fetch> fetches, uint64_t group_blocks) {
+void fetch_all(Store& store, uint64_t image_id, std::span<Fetch> fetches, Bridging bridging, uint64_t group_blocks) {
   std::vector<Destination> blocks;
   blocks.reserve(fetches.size());
   for (const Fetch& fetch : fetches) blocks.emplace_back(fetch.version.place, fetch.memory);
-  const bool fetched = read_scattered(store, std::move(blocks), kBridgeBlocks);
+  const bool fetched = read_scattered(store, std::move(blocks), bridging);
   std::set<uint64_t> given_up;
   for (Fetch& fetch : fetches) {
     const uint64_t group = fetch.version.place.value / group_blocks;

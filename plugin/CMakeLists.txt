@@ -4,7 +4,7 @@ set(LOGDISK_PLUGIN_DIR ${nbdkit_plugin_dir} CACHE STRING "Where to install the p
 
 add_library(nbdkit-logdisk-plugin MODULE
   admission.cc allow_list.cc client_sockets.cc listeners.cc nbdkit_options.cc peer.cc plugin.cc server.cc server_log.cc
-  socket_finder.cc sockets.cc stop_signals.cc stopper.cc thread_memory.cc)
+  socket_finder.cc sockets.cc stop_signals.cc stopper.cc thread_memory.cc thread_model.cc waiting_requests.cc)
 set_target_properties(nbdkit-logdisk-plugin PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 target_compile_definitions(nbdkit-logdisk-plugin PRIVATE NBDKIT_API_VERSION=2 LOGDISK_VERSION="${PROJECT_VERSION}")
 target_link_libraries(nbdkit-logdisk-plugin PRIVATE logdisk_control PkgConfig::NBDKIT)

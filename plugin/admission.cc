@@ -100,8 +100,8 @@ void Admission::spare_address_space() {
 
 Admission::Admission(uint64_t max_clients, uint64_t growth_bytes, uint64_t workers)
     : workers_(workers), limit_(max_clients) {
-  // A connection has its socket and at times a ring. With workers, nbdkit adds a pipe.
-  lower_limit(descriptors_for_clients() / (workers == 0 ? 2 : 4), "the limit on open files (ulimit -n)");
+  // A connection has its socket and at times a ring. It adds a ring for early reads or, with workers, nbdkit a pipe.
+  lower_limit(descriptors_for_clients() / (workers == 0 ? 3 : 4), "the limit on open files (ulimit -n)");
   const uint64_t thread_bytes = stack_bytes() + kBufferBytesPerThread;
   lower_limit(excess(unused_address_space(), growth_bytes + kReservedThreads * thread_bytes) /
                   ((1 + workers) * (thread_bytes + kRequestBytes)),

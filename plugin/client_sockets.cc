@@ -10,12 +10,14 @@
 #include <climits>
 #include <cstdint>
 #include <thread>
+#include <vector>
 
 #include "engine/base/at_exit.h"
 #include "engine/base/descriptor.h"
 #include "engine/base/error.h"
 #include "plugin/peer.h"
 #include "plugin/sockets.h"
+#include "plugin/waiting_requests.h"
 
 namespace logdisk {
 namespace {
@@ -83,11 +85,15 @@ void ClientSockets::pass_over() {
   if (const Address peer = peer_address(); peer.family() == AF_UNIX) finder_.find(peer);
 }
 
-void ClientSockets::introduce(Peer& peer) {
+void ClientSockets::introduce(Peer& peer, bool peek) {
   if (own_line == nullptr) return;
   peer.accepted = own_line->accepted;
   peer.hang_up = [group = own_line->group] { group->hang_up(); };
   peer.has_left = [group = own_line->group] { return group->is_deserted(); };
+  // The socket needs no borrowing, since nbdkit keeps it open for as long as this thread serves requests.
+  if (const std::vector<ForeignSocket> sockets = own_line->group->sockets(); peek && sockets.size() == 1) {
+    peer.list_waiting_reads = [socket = sockets.front().number](auto& reads) { peek_at_reads(socket, reads); };
+  }
 }
 
 void ClientSockets::set_handshaking(bool handshaking) {

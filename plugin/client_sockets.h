@@ -34,8 +34,8 @@ class ClientSockets {
   void admit();
   // Call instead of admit() for a connection that is refused.
   void pass_over();
-  // Fills in when it was accepted, and how to hang up on it.
-  static void introduce(Peer& peer);
+  // Fills in when it was accepted, how to hang up on it, and with `peek` how to list its waiting reads.
+  static void introduce(Peer& peer, bool peek);
   void set_handshaking(bool handshaking);
   // Whether a line that nbdkit logs only reports the effect of hanging up.
   [[nodiscard]] bool explains(std::string_view message) const;

@@ -54,14 +54,9 @@ int guarded(Action action) {
   }
 }
 
-// Before nbdkit 1.34, a client that dies with parallel requests in flight aborts the whole server.
 int thread_model() {
-  return NBDKIT_VERSION_MAJOR > 1 || NBDKIT_VERSION_MINOR >= 34 ? NBDKIT_THREAD_MODEL_PARALLEL
-                                                                : NBDKIT_THREAD_MODEL_SERIALIZE_REQUESTS;
+  return server().thread_model().is_parallel() ? NBDKIT_THREAD_MODEL_PARALLEL : NBDKIT_THREAD_MODEL_SERIALIZE_REQUESTS;
 }
-
-// The threads that nbdkit adds to each connection's own, unless it is given --threads.
-uint64_t workers_per_client() { return thread_model() == NBDKIT_THREAD_MODEL_PARALLEL ? 16 : 0; }
 
 int list_exports(int /*read_only*/, int /*is_tls*/, nbdkit_exports* exports) {
   return guarded([&] {
@@ -153,6 +148,7 @@ nbdkit_plugin make_plugin() noexcept {
       "cache=SIZE                Memory for the map and for data (default 256M).\n"
       "cleaner=POLICY            adaptive (default), greedy or cost-benefit.\n"
       "fill-holes=auto|on|off    Write into dead space rather than clean (default auto).\n"
+      "parallel=auto|on|off      Serve a connection on several threads (default: from nbdkit 1.34 on).\n"
       "history=DURATION          Keep recovery points this far back.\n"
       "history-interval=DURATION The time between recovery points (default 10s).\n"
       "allow=ADDRESS[/BITS],...  Accept only clients at these addresses.\n"
@@ -168,7 +164,7 @@ nbdkit_plugin make_plugin() noexcept {
   plugin.config_complete = [] { return guarded([] { server().finish_configuring(); }); };
   plugin.thread_model = thread_model;
   plugin.get_ready = [] { return guarded([] { server().get_ready(); }); };
-  plugin.after_fork = [] { return guarded([] { server().start(workers_per_client()); }); };
+  plugin.after_fork = [] { return guarded([] { server().start(); }); };
   plugin.cleanup = [] { guarded([] { server().stop(); }); };
 
   plugin.preconnect = [](int /*read_only*/) { return guarded([] { server().admit(); }); };

@@ -57,6 +57,8 @@ void Server::configure(std::string_view key, const char* value) {
     size_bytes_ = parse_size(value);
   } else if (key == "allow") {
     allowed_.add(value);
+  } else if (key == "parallel") {
+    thread_model_.set(value);
   } else if (key == "takeover") {
     const int answer = nbdkit_parse_bool(value);
     if (answer < 0) throw Error(EINVAL, "takeover={} is unclear; say true or false", value);
@@ -87,6 +89,9 @@ void Server::get_ready() {
   for (const char* filter : {"cache", "cow"}) {
     if (nbdkit_has_filter(filter)) settings_.holding_filter = filter;
   }
+  thread_model_.warn_if_unsafe();
+  // A filter may change the requests, and call the plugin from other threads.
+  may_peek_ = !thread_model_.is_parallel() && !nbdkit_option("--filter");
   // Without PR_SET_IO_FLUSHER, mounting the disk on this machine can deadlock memory reclaim. Threads inherit the flag.
   if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0) log(LogLevel::kDebug, system_error(errno, "PR_SET_IO_FLUSHER").what());
   Admission::spare_address_space();
@@ -100,7 +105,7 @@ void Server::get_ready() {
   });
 }
 
-void Server::start(uint64_t workers) {
+void Server::start() {
   // Look before an rbd: image is opened, since Ceph may listen on a socket of its own.
   listeners_.emplace([this](int descriptor) { return control_ && control_->listens_on(descriptor); });
   sockets_.emplace(*listeners_, peer_timeout_);
@@ -114,7 +119,7 @@ void Server::start(uint64_t workers) {
   disk_->start();
   control_->start(*disk_, listeners_->place());
   stopper_->serve([this] { return connecting_ > 0 || disk_->busy(); }, [this] { return close(); });
-  admission_.emplace(max_clients_, settings_.cache_bytes + kBufferBytes, workers);
+  admission_.emplace(max_clients_, settings_.cache_bytes + kBufferBytes, thread_model_.workers_per_client());
   if (const Descriptor output = std::move(ready_output_);
       output && write(output.get(), ready_message_.data(), ready_message_.size()) < 0) {
     log(LogLevel::kWarning, system_error(errno, "cannot print the ready message").what());
@@ -136,7 +141,7 @@ std::unique_ptr<Connection> Server::connect(std::string_view name, bool read_onl
   ++connecting_;
   const AtExit done([this] { --connecting_; });
   Peer peer = describe_peer();
-  ClientSockets::introduce(peer);
+  ClientSockets::introduce(peer, may_peek_ && nbdkit_is_tls() == 0);
   sockets_->set_handshaking(false);
   try {
     return std::make_unique<Connection>(*disk_, name, read_only, std::move(peer));

@@ -26,6 +26,7 @@
 #include "plugin/server_log.h"
 #include "plugin/stop_signals.h"
 #include "plugin/stopper.h"
+#include "plugin/thread_model.h"
 
 namespace logdisk {
 
@@ -37,8 +38,8 @@ class Server {
   void finish_configuring() const;
   // Before nbdkit forks, while errors still reach the user: lock and recover.
   void get_ready();
-  // After nbdkit has forked: start the threads. nbdkit adds `workers` threads to each connection's own.
-  void start(uint64_t workers);
+  // After nbdkit has forked: start the threads.
+  void start();
   // Throws unless the client that is connecting on this thread may go on.
   void admit();
   std::unique_ptr<Connection> connect(std::string_view name, bool read_only);
@@ -47,6 +48,7 @@ class Server {
   void stop();
 
   [[nodiscard]] Disk& disk() { return *disk_; }
+  [[nodiscard]] const ThreadModel& thread_model() const { return thread_model_; }
 
  private:
   void open();
@@ -56,6 +58,8 @@ class Server {
   std::string image_;
   std::optional<uint64_t> size_bytes_;
   Settings settings_;
+  ThreadModel thread_model_;
+  bool may_peek_ = false;
   AllowList allowed_;
   uint64_t max_clients_ = Admission::kDefaultMaxClients;
   bool takeover_ = false;

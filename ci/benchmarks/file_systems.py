@@ -15,7 +15,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from servers import GIB, MIB, ROOT, Server, Table, make_parser, run, serving
+from servers import GIB, MIB, ROOT, Server, Table, add_volume_options, make_parser, run, serving
+from slow_volume import slow_volume
 
 SCRIPTS = ROOT / "client-scripts"
 POSTGRES = Path("/usr/lib/postgresql/15/bin")
@@ -137,11 +138,12 @@ def measure(kind: str, args: argparse.Namespace) -> dict[str, float]:
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--capped", action="store_true")
+    add_volume_options(parser)
     parser.add_argument("--seconds", type=int, default=15, help="for TPC-B")
     args = parser.parse_args()
 
-    peer, ours = (measure(kind, args) for kind in ("file", "logdisk"))
+    with slow_volume(args.folder, args.slow) as args.folder:
+        peer, ours = (measure(kind, args) for kind in ("file", "logdisk"))
     table = Table(["Workload", "file, s", "logdisk, s", "Speed ratio"])
     for name in peer:
         table.row(name, peer[name], ours[name], peer[name] / ours[name])

@@ -40,16 +40,23 @@ def make_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def add_volume_options(parser: argparse.ArgumentParser) -> None:
+    volumes = parser.add_mutually_exclusive_group()
+    volumes.add_argument("--capped", action="store_true", help="on a volume capped at 3,000 IOPS and 125 MiB/s")
+    volumes.add_argument("--slow", action="store_true", help="on a volume that delays every I/O by 1 ms")
+
+
 def fio(socket: Path, size: int, options: str) -> dict[str, float]:
     """One job is one connection. `p99` is in milliseconds."""
     output = run("fio", "--name=job", "--ioengine=nbd", f"--uri=nbd+unix:///?socket={socket}", f"--size={size}",
                  "--group_reporting", "--randrepeat=0", "--output-format=json",
                  *(f"--{option}" for option in options.split()))
     [job] = json.loads(output[output.index("{"):])["jobs"]
+    sides = job["read"], job["write"]
     side = job["read" if job["read"]["io_bytes"] else "write"]
     # For writes that are each flushed, the flush is the wait that matters.
     latency = job["sync"]["lat_ns"] if "fsync=1" in options.split() else side["clat_ns"]
-    return {"IOPS": side["iops"], "MiB/s": side["bw_bytes"] / MIB,
+    return {"IOPS": sum(each["iops"] for each in sides), "MiB/s": sum(each["bw_bytes"] for each in sides) / MIB,
             "p99": latency.get("percentile", {}).get("99.000000", float("nan")) / 1e6}
 
 

@@ -11,7 +11,7 @@ FORMAT = [*BASE, "engine/format/*"]
 STORE = [*FORMAT, "engine/store/*"]
 TABLES = [*STORE, "engine/tables/*"]
 LOG = [*TABLES, "engine/log/*"]
-ENGINE_INTERFACE = [f"engine/{name}.h" for name in ("engine", "demand", "figures", "points", "rollback")]
+ENGINE_INTERFACE = [f"engine/{name}.h" for name in ("engine", "demand", "early_reads", "figures", "points", "rollback")]
 # The cleaner and recovery may name the types of the tables and the log, which their access classes hand out.
 ENGINE_HELPER = [*LOG, *ENGINE_INTERFACE, "engine/survey.h"]
 DISK_INTERFACE = [*BASE, "engine/figures.h", "engine/store/location.h",

@@ -40,6 +40,7 @@ using Moment = Id<struct MomentTag, uint64_t>;
 struct ByteRange {
   uint64_t offset;
   uint64_t bytes;
+  friend bool operator==(const ByteRange&, const ByteRange&) = default;
 };
 
 // A range of the disk that either has data or reads as zeroes.

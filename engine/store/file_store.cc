@@ -21,6 +21,7 @@
 #include "engine/store/file_id.h"
 #include "engine/store/host_file.h"
 #include "engine/store/location.h"
+#include "engine/store/ring_queue.h"
 #include "engine/store/store_watch.h"
 
 namespace logdisk {
@@ -36,6 +37,8 @@ class FileStore final : public Store {
   }
 
   void read(std::span<const Transfer> batch) override { io_.run(file_.get(), BatchIo::Kind::kRead, batch); }
+
+  std::unique_ptr<ReadQueue> make_read_queue() override { return make_ring_queue(file_.get()); }
 
   void write(std::span<const Transfer> batch, WriteMode mode) override {
     const auto kind = mode == WriteMode::kDurable ? BatchIo::Kind::kDurableWrite : BatchIo::Kind::kWrite;

@@ -38,6 +38,25 @@ enum class WriteMode {
   kDurable,  // Durable on return. Says nothing of other writes.
 };
 
+// Reads that run while the thread that began them does something else. Only that thread may use the queue.
+class ReadQueue {
+ public:
+  // The reads that one add() began. It and their memory must stay in place until wait() has returned.
+  struct Batch {
+    unsigned running = 0;
+    bool failed = false;  // One was short or met an error. Store::read() would say why.
+  };
+
+  virtual ~ReadQueue() = default;
+
+  // The reads may wait for submit(), so that one system call begins many.
+  virtual void add(std::span<const Transfer> reads, Batch& batch) noexcept = 0;
+  virtual void submit() noexcept = 0;
+  // Whether wait() would return at once. It may say no for a batch that has only just ended.
+  [[nodiscard]] virtual bool has_ended(Batch& batch) noexcept = 0;
+  virtual void wait(Batch& batch) noexcept = 0;
+};
+
 // Any thread may call any method. A batch runs in parallel, in no order, and has ended when the call returns
 // or throws. Neighbours in a batch that are adjacent on the store become one I/O.
 // No two reads may share a buffer, since the host may verify its own checksums in that buffer.
@@ -46,6 +65,8 @@ class Store {
   virtual ~Store() = default;
 
   virtual void read(std::span<const Transfer> batch) = 0;
+  // Null if this store cannot read in the background now. It must outlive the queue.
+  virtual std::unique_ptr<ReadQueue> make_read_queue() { return nullptr; }
   virtual void write(std::span<const Transfer> batch, WriteMode mode) = 0;
   // Makes durable every write, discard and growth that ended before the call, by any process.
   virtual void sync() = 0;

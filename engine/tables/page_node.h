@@ -17,6 +17,9 @@ inline constexpr size_t kFanOut = kPerPage<PagePointer>;
 // In memory only: the page exists and has no place yet.
 inline constexpr Pba kUnplaced{1};
 
+// Reading a node's 256 leaves together costs about as much as this many single reads on a volume with latency.
+inline constexpr uint8_t kMissesForSiblings = 4;
+
 // Which child of a node at `parent_level` leads to `page`.
 inline size_t index_in(unsigned parent_level, PageId page) {
   return page.value / PageTree::pages_below(parent_level - 1) % kFanOut;
@@ -31,6 +34,7 @@ struct PageTree::Node {
   Node* earlier = nullptr;  // In the list of evictable nodes.
   Node* later = nullptr;
   uint16_t child_count = 0;
+  uint8_t children_missed = 0;  // How many leaves below it have been read on demand, up to kMissesForSiblings.
   bool dirty = false;
   bool queued = false;
   bool referenced = true;

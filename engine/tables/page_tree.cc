@@ -99,11 +99,28 @@ std::vector<NodeId> PageTree::children_of(NodeId id) {
   return found;
 }
 
+// Reading ahead is tried once for each parent, so a bad sibling costs one failed batch.
+void PageTree::add_siblings(std::vector<Missing>& missing) {
+  const size_t needed = missing.size();
+  for (size_t i = 0; i < needed; ++i) {
+    const NodeId id = missing[i].id;
+    Node* parent = id.level == 0 ? cached({id.first, 1}) : nullptr;
+    if (parent == nullptr || parent->children_missed == kMissesForSiblings) continue;
+    if (++parent->children_missed < kMissesForSiblings || cached_pages() + missing.size() + kFanOut > limit_) continue;
+    for (size_t index = 0; index < kFanOut; ++index) {
+      const PagePointer pointer = pointer_to(parent, index);
+      if (!parent->children[index] && geometry_.contains(pointer.place))
+        missing.push_back({pointer, parent->child_id(index), false});
+    }
+  }
+}
+
 // Reads the pages in missing_, with the lock released. Returns false if one is unreadable or corrupt.
 bool PageTree::fetch_missing(Lock& lock, uint64_t& borrowed) {
   std::vector<Missing> missing = std::exchange(missing_, {});
+  if (reads_ahead_) add_siblings(missing);
   const auto key = [](const Missing& page) { return std::tuple(page.pointer.place, page.id.first, page.id.level); };
-  std::ranges::sort(missing, {}, key);
+  std::ranges::stable_sort(missing, {}, key);
   const auto same = [&](const Missing& left, const Missing& right) { return key(left) == key(right); };
   missing.erase(std::unique(missing.begin(), missing.end(), same), missing.end());
   if (!geometry_.contains(missing.front().pointer.place) || !geometry_.contains(missing.back().pointer.place)) {
@@ -132,24 +149,28 @@ bool PageTree::fetch_missing(Lock& lock, uint64_t& borrowed) {
     // One checkpoint during the read can only move a page to its twin place. A second may overwrite the place that was
     // read, so then discard what was read, and let the caller rehearse again.
     if (commits_ - commits > 1) return true;
-    if (!good) return commits_ != commits;
+    // If a page that was only read ahead may be the bad one, the next rehearsal asks for the others alone.
+    if (!good) return commits_ != commits || !std::ranges::all_of(part, &Missing::needed);
     for (size_t i = 0; i < part.size(); ++i) adopt_if_current(part[i], memory[i]);
   }
   return true;
 }
 
+// Null if the node is not in memory.
+PageTree::Node* PageTree::cached(NodeId id) {
+  Node* node = root_.get();
+  while (node != nullptr && node->id.level > id.level) node = node->children[index_in(node->id.level, id.first)].get();
+  return node;
+}
+
 // While the page was read, another thread may have loaded it, rewritten it or evicted its parent.
 void PageTree::adopt_if_current(const Missing& missing, const Block& contents) {
-  Node* parent = nullptr;
-  Node* node = root_.get();
-  size_t index = 0;
-  for (unsigned level = kRoot.level; level > missing.id.level; --level) {
-    if (node == nullptr) return;
-    parent = node;
-    index = index_in(level, missing.id.first);
-    node = parent->children[index].get();
-  }
-  if (node == nullptr && pointer_to(parent, index) == missing.pointer) adopt(parent, index, contents);
+  const NodeId id = missing.id;
+  const bool is_root = id.level == kRoot.level;
+  Node* parent = is_root ? nullptr : cached({id.first, id.level + 1});
+  if ((parent == nullptr && !is_root) || cached(id) != nullptr) return;
+  const size_t index = is_root ? 0 : index_in(id.level + 1, id.first);
+  if (pointer_to(parent, index) == missing.pointer) adopt(parent, index, contents);
 }
 
 void PageTree::evict() noexcept {

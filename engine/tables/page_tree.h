@@ -69,6 +69,11 @@ class PageTree {
   // the lock in which load() returns. Returns false if the lock was released.
   template <class Query>
   bool load(Lock& lock, Query query) REQUIRES(engine_lock);
+  // Runs `query` once, as load() would, and reads nothing. Returns whether it had every page.
+  template <class Query>
+  bool rehearse(Query query);
+  // From now on, load() also reads the siblings of pages that are often missed, while the cache has room for them.
+  void read_ahead() { reads_ahead_ = true; }
   // Rises each time that a rehearsal lacks a page.
   [[nodiscard]] uint64_t misses() const { return misses_; }
 
@@ -128,6 +133,7 @@ class PageTree {
   struct Missing {
     PagePointer pointer;
     NodeId id;
+    bool needed = true;  // False if it is only read ahead.
   };
 
   Node* descend(NodeId id, bool create);
@@ -137,7 +143,9 @@ class PageTree {
   void discard(Node* node) noexcept;
   PagePointer& pointer_to(Node* parent, size_t index);
   void fetch(const PagePointer& pointer, NodeId id, Block& contents) const;
+  void add_siblings(std::vector<Missing>& missing);
   bool fetch_missing(Lock& lock, uint64_t& borrowed) REQUIRES(engine_lock);
+  Node* cached(NodeId id);
   void adopt_if_current(const Missing& missing, const Block& contents);
   std::optional<PageId> search(Node* node, PageId from, PageId end);
   void mark_dirty(Node* node) noexcept;
@@ -159,6 +167,7 @@ class PageTree {
   std::vector<Block*> spare_;  // Has room for every block, so that returning one never allocates.
   std::function<void(PageId, uint64_t)> on_loss_;
   std::function<void()> on_damage_;
+  bool reads_ahead_ = false;
   bool rehearsing_ = false;
   std::vector<Missing> missing_;
   uint64_t misses_ = 0;
@@ -171,6 +180,17 @@ class PageTree {
   uint64_t commits_ = 0;
   uint64_t reads_under_lock_ = 0;
 };
+
+template <class Query>
+bool PageTree::rehearse(Query query) {
+  const AtExit end([this] {
+    rehearsing_ = false;
+    missing_.clear();
+  });
+  rehearsing_ = true;
+  query();
+  return missing_.empty();
+}
 
 template <class Query>
 bool PageTree::load(Lock& lock, Query query) {

@@ -49,6 +49,8 @@ Tables::Tables(Store& store, const Geometry& geometry, const Root& root, uint64_
                      });
   if (!sound) throw damaged("the checkpoint root contradicts the list of snapshots");
 
+  // Reading ahead in tables that do not fit would only evict other pages, and every cached block.
+  if (segments.table_count() * geometry.pairs_per_segment() <= cache_pages / 4 * 3) pages.read_ahead();
   if (is_format_1(root) && !bare) complete_format_1();
   if (totals.unpruned != 0) forget_unknown_points();
 }
