@@ -1,11 +1,14 @@
 #include "cleaner/defragmenter.h"
 
 #include <algorithm>
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <utility>
 #include <vector>
 
+#include "engine/base/at_exit.h"
+#include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
@@ -15,9 +18,12 @@ namespace logdisk {
 namespace {
 
 constexpr size_t kMaxNotedWindows = 4096;
-// Idle defragmenting may rewrite a quarter as many blocks as clients write. Unused budget accumulates, up to a limit.
+// Defragmenting may rewrite a quarter as many blocks as clients write. Unused budget accumulates, up to a limit.
 constexpr uint64_t kBudgetShare = 4;
 constexpr uint64_t kMaxBudgetBlocks = kGiB / kBlockBytes;
+// In a store that is fuller than this, each rewritten block makes the cleaner copy too many others for a busy time.
+constexpr uint64_t kUsedPerSpareBlock = 8;
+constexpr Duration kLongestWait = std::chrono::seconds(1);
 
 }  // namespace
 
@@ -29,17 +35,43 @@ Defragmenter::Defragmenter(Engine& engine, Cleaner& cleaner)
 
 void Defragmenter::note_scan(Lba lba) {
   if (scanned_.size() < kMaxNotedWindows) scanned_.insert(lba - lba.value % kWindowBlocks);
+  engine_.cleaner_bell().nudge();
+}
+
+void Defragmenter::write_back(Lock& lock, Lba lba) {
+  const Duration patience = urgent_deadline_ - engine_.clock().elapsed();
+  urgent_done_.wait_for(lock, patience, [this]() REQUIRES(engine_lock) { return !urgent_; });
+  const bool crowded = engine_.room().spare_blocks() < engine_.tables().segments.used_blocks() / kUsedPerSpareBlock;
+  if (urgent_ || crowded || !has_budget()) return note_scan(lba);
+  urgent_ = lba - lba.value % kWindowBlocks;
+  urgent_deadline_ = engine_.clock().elapsed() + kLongestWait;
+  engine_.cleaner_bell().ring();
+}
+
+bool Defragmenter::step_urgently(Lock& lock) {
+  if (!urgent_) return false;
+  const AtExit done([this]() REQUIRES(engine_lock) {
+    urgent_.reset();
+    urgent_done_.notify_all();
+  });
+  const uint64_t rewritten = reorder(lock, *urgent_);
+  budget_blocks_ = excess(budget_blocks_, rewritten);
+  return true;
 }
 
 bool Defragmenter::step(Lock& lock) {
-  const uint64_t clock = engine_.tables().totals.clock;
-  budget_blocks_ =
-      std::min(kMaxBudgetBlocks, budget_blocks_ + (clock - std::exchange(earned_until_, clock)) / kBudgetShare);
-  if (budget_blocks_ == 0) scanned_.clear();
+  if (!has_budget()) scanned_.clear();
   if (scanned_.empty()) return false;
   const uint64_t rewritten = reorder(lock, scanned_.extract(scanned_.begin()).value());
   budget_blocks_ = excess(budget_blocks_, rewritten);
   return true;
+}
+
+bool Defragmenter::has_budget() {
+  const uint64_t clock = engine_.tables().totals.clock;
+  budget_blocks_ =
+      std::min(kMaxBudgetBlocks, budget_blocks_ + (clock - std::exchange(earned_until_, clock)) / kBudgetShare);
+  return budget_blocks_ > 0;
 }
 
 void Defragmenter::reorder_all(Lock& lock, const Progress& progress) {
@@ -83,8 +115,7 @@ std::vector<Version> Defragmenter::scattered_blocks(Lock& lock, Lba first, uint6
   Lba lba = first;
   for (const Mapping& mapping : mappings) {
     if (engine_.geometry().contains(mapping.place())) {
-      // A summary in between does not end a run.
-      if (blocks.empty() || mapping.place() - blocks.back().place > 2) ++runs;
+      if (blocks.empty() || !continues_run(blocks.back().place, mapping.place())) ++runs;
       blocks.push_back(Version::of(lba, mapping));
     }
     ++lba;

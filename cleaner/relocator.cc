@@ -80,7 +80,7 @@ uint64_t Relocator::relocate(Lock& lock, std::vector<Copy> copies, bool sources_
   std::vector<Version> versions;
   std::ranges::transform(copies, std::back_inserter(versions), &Copy::version);
   engine_.interleave(lock);
-  choose(copies, fetch(lock, versions), plan);
+  choose(copies, sources_held ? fetch(lock, versions) : fetch_unless_cached(lock, versions), plan);
   try {
     lay_out(lock, plan);
     if (plan.moves.empty()) return 0;
@@ -117,6 +117,26 @@ std::vector<Fetch> Relocator::fetch(Lock& lock, std::span<const Version> version
   const uint64_t segment_blocks = engine_.geometry().segment_blocks;
   const Unlocked unlocked(lock);
   engine_.fetch_all(fetches, segment_blocks);
+  return fetches;
+}
+
+std::vector<Fetch> Relocator::fetch_unless_cached(Lock& lock, std::span<const Version> versions) {
+  allocate_buffer();
+  std::vector<Fetch> fetches;
+  for (const Version& version : versions) {
+    const Block* cached = engine_.cached(version.place);
+    if (cached != nullptr) memory_[fetches.size()] = *cached;
+    fetches.push_back(
+        {version, &memory_[fetches.size()], cached != nullptr ? Fetch::Outcome::kGood : Fetch::Outcome::kWrong});
+  }
+  const uint64_t segment_blocks = engine_.geometry().segment_blocks;
+  const Unlocked unlocked(lock);
+  std::vector<Fetch> missing;
+  std::ranges::copy_if(fetches, std::back_inserter(missing), [&](const Fetch& fetch) {
+    return fetch.outcome != Fetch::Outcome::kGood || !fetch.is_right(engine_.image_id());
+  });
+  engine_.fetch_all(missing, segment_blocks);
+  for (const Fetch& fetch : missing) fetches[fetch.memory - memory_.get()] = fetch;
   return fetches;
 }
 

@@ -7,11 +7,21 @@
 
 #include "cli/session.h"
 #include "engine/base/block.h"
+#include "engine/base/byte_ranges.h"
 #include "engine/base/error.h"
 #include "engine/base/progress.h"
 #include "engine/store/location.h"
 
 namespace logdisk {
+namespace {
+
+Json json_of(std::span<const ByteRange> ranges) {
+  Json list = Json::array();
+  for (const auto& [offset, bytes] : ranges) list.push_back({offset, bytes});
+  return list;
+}
+
+}  // namespace
 
 BackupSource::BackupSource(const std::string& image) : session_(open_session(image, Access::kRead)) {
   try {
@@ -48,17 +58,21 @@ void BackupSource::for_each_change(const std::function<void(const Extent&)>& vis
 }
 
 BackupSource::Data BackupSource::read(std::span<const ByteRange> ranges) {
-  Json request{{"command", "read"}, {"ranges", Json::array()}, {"salvage", true}};
-  uint64_t total = 0;
-  for (const auto& [offset, bytes] : ranges) {
-    request["ranges"].push_back({offset, bytes});
-    total += bytes;
-  }
-  Reply reply = call(request);
-  if (reply.data.size() != total) throw Error(EIO, "the server sent too little data");
+  Reply reply = call({{"command", "read"}, {"ranges", json_of(ranges)}, {"salvage", true}});
+  if (reply.data.size() != total_bytes(ranges)) throw Error(EIO, "the server sent too little data");
   Data data{std::move(reply.data)};
   if (reply.result.contains("damaged")) reply.result["damaged"].get_to(data.damaged);
   return data;
+}
+
+std::vector<Pba> BackupSource::places(std::span<const ByteRange> ranges) {
+  // The first release knows neither this request nor "identify".
+  if (identity_.empty()) return {};
+  const Reply reply = call({{"command", "places"}, {"ranges", json_of(ranges)}});
+  std::vector<Pba> places(blocks_in(ranges).size());
+  if (reply.data.size() != std::span(places).size_bytes()) return {};
+  std::memcpy(places.data(), reply.data.data(), reply.data.size());
+  return places;
 }
 
 std::vector<bool> BackupSource::verify(uint64_t offset, std::span<const Block> blocks) {

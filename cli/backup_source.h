@@ -52,6 +52,8 @@ class BackupSource {
   void for_each_change(const std::function<void(const Extent&)>& visit);
   // Takes up to kMaxReadRanges ranges, which start on block boundaries and add up to at most kMaxReadBytes.
   Data read(std::span<const ByteRange> ranges);
+  // Where each block of such ranges lies in the store. Empty if the server does not say.
+  std::vector<Pba> places(std::span<const ByteRange> ranges);
   // For each of the blocks from `offset`, up to kMaxReadBytes, whether it passes the point's checksum.
   std::vector<bool> verify(uint64_t offset, std::span<const Block> blocks);
 

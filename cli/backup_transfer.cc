@@ -5,14 +5,18 @@
 #include <algorithm>
 #include <cstddef>
 #include <cstring>
+#include <iterator>
 #include <set>
 #include <span>
 #include <utility>
 #include <vector>
 
+#include "cli/backup_order.h"
 #include "cli/terminal.h"
 #include "control/session.h"
 #include "engine/base/block.h"
+#include "engine/base/byte_ranges.h"
+#include "engine/base/clock.h"
 #include "engine/base/logging.h"
 #include "engine/base/types.h"
 #include "engine/base/units.h"
@@ -31,6 +35,7 @@ class Transfer {
                       : change(Verdict::kZero, extent.offset, extent.bytes, nullptr);
     });
     flush();
+    catch_up();
     return result_;
   }
 
@@ -68,9 +73,8 @@ class Transfer {
   void fetch(uint64_t offset, uint64_t bytes) {
     while (bytes > 0) {
       if (ranges_.size() == kMaxReadRanges || gathered_ == kMaxReadBytes) flush();
-      if (ranges_.empty() || ranges_.back().offset + ranges_.back().bytes != offset) ranges_.push_back({offset, 0});
       const uint64_t taken = std::min(bytes, kMaxReadBytes - gathered_);
-      ranges_.back().bytes += taken;
+      add_range(ranges_, offset, taken);
       gathered_ += taken;
       offset += taken;
       bytes -= taken;
@@ -79,14 +83,35 @@ class Transfer {
 
   void flush() {
     if (ranges_.empty()) return;
-    const BackupSource::Data data = source_.read(ranges_);
+    // A comparison holds only one window of the target, so it cannot put blocks off.
+    if (held_ || !order_.put_off(ranges_)) order_.note_read(gathered_, read_and_settle(ranges_));
+    reached_ = ranges_.back().offset + ranges_.back().bytes;
+    show_progress();
+    ranges_.clear();
+    gathered_ = 0;
+    if (order_.is_full()) catch_up();
+  }
+
+  void catch_up() {
+    order_.drain([&](std::span<const ByteRange> ranges) {
+      read_and_settle(ranges);
+      show_progress();
+    });
+  }
+
+  void show_progress() { bar_.show(reached_ - order_.bytes(), source_.size()); }
+
+  // Returns how long the reading took.
+  Duration read_and_settle(std::span<const ByteRange> ranges) {
+    const Duration start = Clock().elapsed();
+    const BackupSource::Data data = source_.read(ranges);
+    const Duration took = Clock().elapsed() - start;
     std::span rest(data.bytes);
-    for (const auto& [offset, bytes] : std::exchange(ranges_, {})) {
+    for (const auto& [offset, bytes] : ranges) {
       settle(offset, rest.first(bytes), data.damaged);
       rest = rest.subspan(bytes);
-      bar_.show(offset + bytes, source_.size());
     }
-    gathered_ = 0;
+    return took;
   }
 
   // Acts on each run of blocks that have the same verdict.
@@ -130,6 +155,8 @@ class Transfer {
   BackupTarget& target_;
   const bool writing_;
   ProgressBar bar_;
+  BackupOrder order_{source_};
+  uint64_t reached_ = 0;
   std::vector<ByteRange> ranges_;
   uint64_t gathered_ = 0;
   Blocks held_;  // While comparing: the target's contents from held_offset_.
@@ -141,11 +168,16 @@ class Transfer {
 
 void RangeList::add(uint64_t offset, uint64_t length) {
   bytes += length;
-  if (!first.empty() && first.back().offset + first.back().bytes == offset) {
-    first.back().bytes += length;
-  } else if (first.size() < kMostListed) {
-    first.push_back({offset, length});
-  }
+  auto added = first.insert(std::ranges::upper_bound(first, offset, {}, &ByteRange::offset), {offset, length});
+  const auto join_next = [this](auto range) {
+    const auto next = std::next(range);
+    if (next == first.end() || range->offset + range->bytes != next->offset) return;
+    range->bytes += next->bytes;
+    first.erase(next);
+  };
+  join_next(added);
+  if (added != first.begin()) join_next(std::prev(added));
+  if (first.size() > kMostListed) first.pop_back();
 }
 
 Transferred copy_changes(BackupSource& source, BackupTarget& target) { return Transfer(source, target, true).copy(); }

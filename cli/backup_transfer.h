@@ -15,7 +15,7 @@ namespace logdisk {
 struct RangeList {
   static constexpr size_t kMostListed = 100;
 
-  // Ranges must come in order.
+  // Ranges may come in any order, but must not overlap.
   void add(uint64_t offset, uint64_t length);
 
   std::vector<ByteRange> first;

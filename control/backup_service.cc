@@ -19,6 +19,15 @@
 #include "engine/base/types.h"
 
 namespace logdisk {
+namespace {
+
+template <class Item>
+Reply reply_with(const std::vector<Item>& items) {
+  const std::span bytes = std::as_bytes(std::span(items));
+  return {{}, {bytes.begin(), bytes.end()}};
+}
+
+}  // namespace
 
 Json BackupService::open(const std::string& point, const std::optional<std::string>& since) {
   const auto connect = [&](const std::string& name) {
@@ -67,12 +76,19 @@ uint64_t BackupService::find_changes(uint64_t offset, uint64_t end, std::vector<
 }
 
 Reply BackupService::read(std::span<const ByteRange> ranges, bool salvage) {
-  Reply reply{{{"damaged", Json::array()}}};
+  Reply reply{{{"damaged", Json::array()}}, std::vector<std::byte>(require_within(ranges))};
+  if (ranges.size() > 1 && !reply.data.empty()) {
+    try {
+      source().read_together(ranges, reply.data);
+      return reply;
+    } catch (const Error& error) {
+      source().require_damage(error);
+    }
+  }
+  std::span rest(reply.data);
   for (const ByteRange& range : ranges) {
-    const size_t done = reply.data.size();
-    require_within(range, kMaxReadBytes - done);
-    reply.data.resize(done + range.bytes);
-    const std::span buffer = std::span(reply.data).subspan(done);
+    const std::span buffer = rest.first(range.bytes);
+    rest = rest.subspan(range.bytes);
     if (!salvage) {
       source_->read(range.offset, buffer);
       continue;
@@ -82,17 +98,25 @@ Reply BackupService::read(std::span<const ByteRange> ranges, bool salvage) {
   return reply;
 }
 
-Reply BackupService::digests(ByteRange range) {
-  require_within(range, kMaxReadBytes);
-  const std::vector<Digest> digests = source_->digests(range);
-  const std::span bytes = std::as_bytes(std::span(digests));
-  return {{}, {bytes.begin(), bytes.end()}};
+Reply BackupService::places(std::span<const ByteRange> ranges) {
+  require_within(ranges);
+  return reply_with(source().places(ranges));
 }
 
-void BackupService::require_within(ByteRange range, uint64_t most_bytes) {
-  if (range.offset % kBlockBytes != 0 || range.bytes > std::min(most_bytes, excess(source().size(), range.offset))) {
-    throw Error(EINVAL, "the read is unaligned, too long or too far");
+Reply BackupService::digests(ByteRange range) {
+  require_within({&range, 1});
+  return reply_with(source_->digests(range));
+}
+
+uint64_t BackupService::require_within(std::span<const ByteRange> ranges) {
+  uint64_t total = 0;
+  for (const auto& [offset, bytes] : ranges) {
+    if (offset % kBlockBytes != 0 || bytes > std::min(kMaxReadBytes - total, excess(source().size(), offset))) {
+      throw Error(EINVAL, "the read is unaligned, too long or too far");
+    }
+    total += bytes;
   }
+  return total;
 }
 
 Connection& BackupService::source() {

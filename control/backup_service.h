@@ -26,11 +26,13 @@ class BackupService {
   Json changes(uint64_t offset);
   // With `salvage`, blocks that cannot be read are listed as "damaged", and do not fail the request.
   Reply read(std::span<const ByteRange> ranges, bool salvage);
+  Reply places(std::span<const ByteRange> ranges);
   Reply digests(ByteRange range);
 
  private:
   uint64_t find_changes(uint64_t offset, uint64_t end, std::vector<Extent>& found);
-  void require_within(ByteRange range, uint64_t most_bytes);
+  // Returns the ranges' total length.
+  uint64_t require_within(std::span<const ByteRange> ranges);
   Connection& source();
 
   Disk& disk_;

@@ -77,6 +77,7 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
   if (command == "backup") return {backup_.open(request.at("snapshot"), optional_text(request, "since"))};
   if (command == "changes") return {backup_.changes(number(request.at("offset")))};
   if (command == "read") return backup_.read(ranges(request.at("ranges")), request.value("salvage", false));
+  if (command == "places") return backup_.places(ranges(request.at("ranges")));
   if (command == "digests") return backup_.digests(range(request.at("range")));
   change(command, request, progress);
   return {as_json(disk_.status())};

@@ -17,7 +17,7 @@ inline constexpr size_t kMaxReadRanges = 256;
 
 struct Reply {  // NOLINT(bugprone-exception-escape): Json's destructor may allocate
   Json result;
-  std::vector<std::byte> data;  // Only for "read" and "digests".
+  std::vector<std::byte> data;  // Only for "read", "places" and "digests".
 };
 
 class Session {

@@ -6,7 +6,9 @@
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <exception>
+#include <iterator>
 #include <memory>
 #include <optional>
 #include <set>
@@ -21,14 +23,17 @@
 #include "disk/digest.h"
 #include "disk/disk_parts.h"
 #include "disk/export_name.h"
+#include "disk/gatherer.h"
 #include "disk/open_image.h"
 #include "disk/read_ahead.h"
 #include "disk/reports.h"
 #include "disk/scan_detector.h"
+#include "disk/scan_position.h"
 #include "disk/snapshots.h"
 #include "disk/waiting_reads.h"
 #include "disk/workers.h"
 #include "engine/base/block.h"
+#include "engine/base/byte_ranges.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
@@ -45,8 +50,6 @@ namespace logdisk {
 namespace {
 
 constexpr uint64_t kWindowBytes = Defragmenter::kWindowBlocks * kBlockBytes;
-// Beyond this length, a sequential scan bypasses the block cache, which it would only churn.
-constexpr uint64_t kCachedScanBytes = 64 * kMiB;
 
 // A CRC is too weak to stand for its block.
 Digest digest_in(const Mapping& mapping) {
@@ -200,8 +203,7 @@ void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
   if (waiting_ && waiting_->take(offset, buffer, step.run_bytes > 0)) return;
   uint64_t ready = 0;
   if (step.in_scan()) {
-    read_ahead(step, end);
-    if (view_ == kLive) report_scanned(step.last_end, end);
+    follow_scan(step, end);
     ready = parts_.read_ahead.take(view_, offset, buffer);
   } else if (step.widen_to != 0) {
     widen(offset, step.widen_to);
@@ -272,6 +274,34 @@ void Connection::require_damage(const Error& error) {
   parts_.image.engine.require_readable(view_);
 }
 
+void Connection::read_together(std::span<const ByteRange> ranges, std::span<std::byte> buffer) {
+  const Request request(*this);
+  const std::vector<Lba> lbas = blocks_in(ranges);
+  const Blocks memory = make_blocks(lbas.size());
+  parts_.image.engine.read_listed(view_, lbas, {memory.get(), lbas.size()}, Caching::kPass);
+  const Block* next = memory.get();
+  for (const ByteRange& range : ranges) {
+    std::memcpy(buffer.data(), next, range.bytes);
+    buffer = buffer.subspan(range.bytes);
+    next += divide_up(range.bytes, kBlockBytes);
+  }
+}
+
+std::vector<Pba> Connection::places(std::span<const ByteRange> ranges) {
+  const Request request(*this);
+  std::vector<Pba> places;
+  try {
+    for (const auto& [offset, bytes] : ranges) {
+      std::ranges::transform(parts_.image.engine.mappings(view_, {offset / kBlockBytes}, divide_up(bytes, kBlockBytes)),
+                             std::back_inserter(places), &Mapping::place);
+    }
+  } catch (const Error& error) {
+    require_damage(error);
+    places.clear();
+  }
+  return places;
+}
+
 std::vector<Digest> Connection::digests(ByteRange range) {
   const Request request(*this);
   std::vector<Digest> digests(divide_up(range.bytes, kBlockBytes), kUnknownDigest);
@@ -327,19 +357,21 @@ void Connection::widen(uint64_t offset, uint64_t end) {
   }
 }
 
-void Connection::read_ahead(const ScanDetector::Step& step, uint64_t end) {
-  if (end / ReadAhead::kChunkBytes == step.last_end / ReadAhead::kChunkBytes) return;
-  parts_.read_ahead.request(view_, end, divide_up(size_, kBlockBytes) * kBlockBytes,
-                            step.run_bytes > kCachedScanBytes ? Caching::kPass : Caching::kKeep);
-}
+void Connection::follow_scan(const ScanDetector::Step& step, uint64_t end) {
+  if (end / ReadAhead::kChunkBytes <= step.last_end / ReadAhead::kChunkBytes || end > size_) return;
+  const ScanPosition position{view_, end - step.run_bytes, end, divide_up(size_, kBlockBytes) * kBlockBytes};
+  parts_.read_ahead.request(position);
+  const bool gathered = parts_.gatherer.reach(position.moved_to(end - 1));
+  if (view_ != kLive) return;
 
-// Tells the defragmenter about each of its windows that the scan has just left.
-void Connection::report_scanned(uint64_t from, uint64_t end) {
+  // Tell the defragmenter of each of its windows once the scan is past its middle.
   OpenImage& image = parts_.image;
-  for (uint64_t window = from / kWindowBytes; window < end / kWindowBytes; ++window) {
-    const Lock lock(image.engine.mutex());
-    image.defragmenter.note_scan({window * Defragmenter::kWindowBlocks});
-    image.engine.bells().cleaner.nudge();
+  const auto windows_before = [](uint64_t offset) { return (offset + kWindowBytes / 2) / kWindowBytes; };
+  const uint64_t from = step.last_end < position.start + ScanDetector::kScanBytes ? position.start : step.last_end;
+  for (uint64_t window = windows_before(from); window < windows_before(end); ++window) {
+    Lock lock(image.engine.mutex());
+    const Lba first{window * Defragmenter::kWindowBlocks};
+    gathered&& image.active() ? image.defragmenter.write_back(lock, first) : image.defragmenter.note_scan(first);
   }
 }
 

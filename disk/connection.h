@@ -60,6 +60,10 @@ class Connection {
   [[nodiscard]] const std::string& point_id() const { return point_id_; }
   // Like read(), but carries on past damage. Returns the offsets of the blocks that it could not read.
   std::vector<uint64_t> salvage(uint64_t offset, std::span<std::byte> buffer);
+  // Reads the ranges, of up to kAtomicBytes in all, in one batch. `buffer` gets them end to end.
+  void read_together(std::span<const ByteRange> ranges, std::span<std::byte> buffer);
+  // Where each block of the ranges lies in the store at present. Empty if damage hides that.
+  std::vector<Pba> places(std::span<const ByteRange> ranges);
   // Throws `error`, which a request met, unless it comes from damage: an outage says nothing about the blocks.
   void require_damage(const Error& error);
   // One for each block of up to kAtomicBytes.
@@ -77,8 +81,7 @@ class Connection {
   void prepare_to_write();
   void make_durable();
   void widen(uint64_t offset, uint64_t end);
-  void read_ahead(const ScanDetector::Step& step, uint64_t end);
-  void report_scanned(uint64_t from, uint64_t end);
+  void follow_scan(const ScanDetector::Step& step, uint64_t end);
 
   DiskParts& parts_;
   Client* client_ = nullptr;  // Null only for a @why name.

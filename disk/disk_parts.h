@@ -10,6 +10,7 @@
 
 #include "disk/claims.h"
 #include "disk/clients.h"
+#include "disk/gatherer.h"
 #include "disk/image.h"
 #include "disk/open_image.h"
 #include "disk/read_ahead.h"
@@ -41,7 +42,8 @@ struct DiskParts {
   Clock clock;
   OpenImage image;
   const std::string_view holding_filter;
-  ReadAhead read_ahead{image.engine};
+  Gatherer gatherer{image.engine};
+  ReadAhead read_ahead{image.engine, gatherer};
   Workers workers{image, locked.store()};
   const std::string opening_id = fmt::format("{:016x}", random_number());
   Clients clients{image.engine, image.snapshots};

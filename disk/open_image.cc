@@ -131,6 +131,7 @@ bool OpenImage::maintain(Mood mood) {
   if (!active_ || !engine.failure().empty()) return false;
   bool worked = history.step(lock);
   worked |= pruner.step(lock);
+  worked |= defragmenter.step_urgently(lock);
   worked |= cleaner.step(lock, mood);
   if (worked || mood < Mood::kIdle) return worked;
   return engine.rollback().step(lock) || defragmenter.step(lock) || checkpoint_if_changed(lock) ||

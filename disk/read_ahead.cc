@@ -7,6 +7,7 @@
 #include <exception>
 #include <span>
 
+#include "disk/scan_position.h"
 #include "engine/base/at_exit.h"
 #include "engine/base/block.h"
 #include "engine/base/mutex.h"
@@ -24,15 +25,16 @@ ReadAhead::~ReadAhead() {
   for (std::thread& thread : threads_) thread.join();
 }
 
-void ReadAhead::request(Epoch view, uint64_t offset, uint64_t end, Caching caching) {
+void ReadAhead::request(ScanPosition position) {
   const MutexLock lock(mutex_);
   if (!prepare()) return;
+  uint64_t& offset = position.offset;
   offset = divide_up(offset, kChunkBytes) * kChunkBytes;
-  for (size_t i = 0; i < kChunksAhead && offset < end; ++i, offset += kChunkBytes) {
-    if (find(view, offset) != nullptr) continue;
+  for (size_t i = 0; i < kChunksAhead && offset < position.limit; ++i, offset += kChunkBytes) {
+    if (find(position.view, offset) != nullptr) continue;
     Chunk* chunk = oldest(false);
     if (chunk == nullptr) return;
-    *chunk = {Chunk::State::kWanted, view, offset, std::min(kChunkBytes, end - offset), caching, ++turns_};
+    *chunk = {Chunk::State::kWanted, position, std::min(kChunkBytes, position.limit - offset), ++turns_};
     wanted_.notify_one();
   }
 }
@@ -76,14 +78,14 @@ uint64_t ReadAhead::take(Epoch view, uint64_t offset, std::span<std::byte> buffe
 
 bool ReadAhead::copy_if_current(const Chunk& chunk, std::span<const Block> blocks, uint64_t offset,
                                 std::span<std::byte> buffer) {
-  if (!engine_.is_current(chunk.view, {offset, buffer.size()}, *chunk.read)) return false;
-  std::memcpy(buffer.data(), &std::as_bytes(blocks)[offset - chunk.offset], buffer.size());
+  if (!engine_.is_current(chunk.at.view, {offset, buffer.size()}, *chunk.read)) return false;
+  std::memcpy(buffer.data(), &std::as_bytes(blocks)[offset - chunk.at.offset], buffer.size());
   return true;
 }
 
 ReadAhead::Chunk* ReadAhead::find(Epoch view, uint64_t offset) {
   for (Chunk& chunk : chunks_) {
-    if (chunk.state != Chunk::State::kEmpty && chunk.view == view && chunk.offset == offset) return &chunk;
+    if (chunk.state != Chunk::State::kEmpty && chunk.at.view == view && chunk.at.offset == offset) return &chunk;
   }
   return nullptr;
 }
@@ -109,7 +111,8 @@ void ReadAhead::work() {
     const std::span<Block> blocks = blocks_of(chunk);
     try {
       const MutexUnlocked unlocked(mutex_);
-      chunk.read = engine_.read_blocks(chunk.view, {chunk.offset / kBlockBytes}, blocks, chunk.caching);
+      gatherer_.await(chunk.at);
+      chunk.read = engine_.read_blocks(chunk.at.view, {chunk.at.offset / kBlockBytes}, blocks, chunk.at.caching());
     } catch (const std::exception&) {
       // Read-ahead errors are ignored. If the client does read the bad block, it gets the error then.
     }

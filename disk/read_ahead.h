@@ -11,6 +11,8 @@
 #include <thread>
 #include <vector>
 
+#include "disk/gatherer.h"
+#include "disk/scan_position.h"
 #include "engine/base/block.h"
 #include "engine/base/mutex.h"
 #include "engine/base/thread_annotations.h"
@@ -23,29 +25,28 @@ class ReadAhead {
  public:
   static constexpr uint64_t kChunkBytes = kMiB;
 
-  explicit ReadAhead(Engine& engine) : engine_(engine) {}
+  ReadAhead(Engine& engine, Gatherer& gatherer) : engine_(engine), gatherer_(gatherer) {}
   ReadAhead(const ReadAhead&) = delete;
   ReadAhead& operator=(const ReadAhead&) = delete;
   ~ReadAhead();
 
-  // Asks for the chunks that follow `offset`, up to `end`.
-  void request(Epoch view, uint64_t offset, uint64_t end, Caching caching);
+  // Asks for the chunks that follow the position.
+  void request(ScanPosition position);
   // Fills the start of `buffer` with what was read ahead and is still current. Returns how much.
   uint64_t take(Epoch view, uint64_t offset, std::span<std::byte> buffer);
 
  private:
   static constexpr size_t kChunks = 16;
-  static constexpr size_t kChunksAhead = 6;
-  static constexpr size_t kThreads = 3;
+  // With this many reads of a chunk in flight, a volume that answers after a few milliseconds gives its bandwidth.
+  static constexpr size_t kChunksAhead = 8;
+  static constexpr size_t kThreads = kChunksAhead;
 
   struct Chunk {
     enum class State { kEmpty, kWanted, kLoading, kLoaded };
 
     State state = State::kEmpty;
-    Epoch view;
-    uint64_t offset = 0;
+    ScanPosition at;
     uint64_t bytes = 0;
-    Caching caching = Caching::kKeep;
     uint64_t turn = 0;   // The lowest is loaded first, and replaced first.
     unsigned users = 0;  // Threads in take(). While there are any, the chunk is not replaced.
     std::optional<Moment> read;
@@ -61,6 +62,7 @@ class ReadAhead {
   void work();
 
   Engine& engine_;
+  Gatherer& gatherer_;
   Mutex mutex_;  // Never held together with another lock. A chunk that is loading or has users is used without it.
   std::condition_variable wanted_;
   std::condition_variable loaded_;

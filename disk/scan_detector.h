@@ -17,7 +17,7 @@ class ScanDetector {
 
   struct Step {
     uint64_t run_bytes = 0;  // The length of the run that the read continues. Zero if it starts one.
-    uint64_t last_end = 0;   // Where the previous read ended.
+    uint64_t last_end = 0;   // Where the run ended before this read.
     uint64_t widen_to = 0;   // If not zero, the read is worth extending to this offset. Never in a scan.
 
     [[nodiscard]] bool in_scan() const { return run_bytes >= kScanBytes; }
@@ -30,6 +30,10 @@ class ScanDetector {
 
   Step on_read(uint64_t offset, uint64_t bytes) {
     const uint64_t end = offset + bytes;
+    // Under nbdkit's parallel model, a read may be overtaken by a few that were sent after it.
+    if (const uint64_t front = last_end_; end < front && front - end <= 16 * bytes && offset >= run_start_) {
+      return {.run_bytes = excess(end, run_start_), .last_end = end};
+    }
     Step step{.last_end = last_end_.exchange(end)};
     if (!continues(step.last_end, {offset, bytes})) run_start_ = widened_end_ = end;
     step.run_bytes = excess(end, run_start_);

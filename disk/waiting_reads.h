@@ -33,7 +33,7 @@ class WaitingReads {
   // Looking costs a system call, which reads that the cache serves should not pay.
   static constexpr uint64_t kWarmAfterReads = 64;
 
-  void look(std::optional<ByteRange> present, bool sequential);
+  void look(std::optional<ByteRange> present);
 
   EarlyReads early_;
   const List list_;

@@ -10,7 +10,9 @@
 #include <utility>
 #include <vector>
 
+#include "engine/base/block.h"
 #include "engine/base/clock.h"
+#include "engine/base/doorbell.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
@@ -21,6 +23,7 @@
 #include "engine/format/geometry.h"
 #include "engine/log/log_writer.h"
 #include "engine/lookup.h"
+#include "engine/store/scattered_read.h"
 #include "engine/store/store.h"
 #include "engine/survey.h"
 #include "engine/tables/death_index.h"
@@ -55,8 +58,9 @@ class CleanerAccess {
   Lba skip_unmapped(Lock& lock, Lba from, Lba end) REQUIRES(engine_lock) {
     return logdisk::skip_unmapped(core_, lock, kLive, from, end);
   }
+  const Block* cached(Pba place) REQUIRES(engine_lock) { return core_.tables.blocks.find(place); }
   void fetch_all(std::span<Fetch> fetches, uint64_t group_blocks = 1) EXCLUDES(engine_lock) {
-    logdisk::fetch_all(core_.store, core_.image_id, fetches, {32}, group_blocks);
+    logdisk::fetch_all(core_.store, core_.image_id, fetches, kBridgeFreely, group_blocks);
   }
 
   // See PageTree::load(). Call the methods below, to the end of this section, only inside `query`, so that they read no
@@ -170,6 +174,7 @@ class CleanerAccess {
 
   // ---- Sharing the lock, failing and counting
 
+  Doorbell& cleaner_bell() { return core_.bells.cleaner; }
   void yield(Lock& lock) REQUIRES(engine_lock) { core_.yield(lock); }
   void interleave(Lock& lock) REQUIRES(engine_lock) { core_.interleave(lock); }
   template <class Work>

@@ -75,8 +75,8 @@ void EarlyReads::expect(std::span<const ByteRange> ranges) {
   }
 }
 
-bool EarlyReads::take(uint64_t offset, std::span<std::byte> buffer) {
-  if (!is_next({offset, buffer.size()})) return false;
+EarlyReads::Taken EarlyReads::take(uint64_t offset, std::span<std::byte> buffer) {
+  if (!is_next({offset, buffer.size()})) return Taken::kNo;
   Read& read = *reads_.front();
   const AtExit done([&] {
     blocks_ -= read.blocks.count;
@@ -88,13 +88,13 @@ bool EarlyReads::take(uint64_t offset, std::span<std::byte> buffer) {
       begin_unplanned();
     }
     queue_->wait(read.batch);
-    if (read.state != Read::State::kBegun || read.batch.failed || !read.reader.accept()) return false;
+    if (read.state != Read::State::kBegun || read.batch.failed || !read.reader.accept()) return Taken::kNo;
   } catch (const std::exception&) {
     queue_->wait(read.batch);
-    return false;
+    return Taken::kNo;
   }
   std::memcpy(buffer.data(), read.memory[0].data() + offset % kBlockBytes, buffer.size());
-  return true;
+  return read.reader.uses_store() ? Taken::kFromStore : Taken::kFromMemory;
 }
 
 bool EarlyReads::is_ready(ByteRange range) {
@@ -118,7 +118,6 @@ void EarlyReads::begin_unplanned() {
     if (read->state != Read::State::kPlanned) continue;
     queue_->add(read->reader.transfers(), read->batch);
     read->state = Read::State::kBegun;
-    if (read->reader.uses_store()) ++fetches_;
   }
   queue_->submit();
 }

@@ -26,6 +26,8 @@ class EarlyReads {
   // The most memory that the reads take.
   static constexpr uint64_t kMostBytes = kMiB;
 
+  enum class Taken { kNo, kFromMemory, kFromStore };
+
   EarlyReads(Engine& engine, Epoch view);
   EarlyReads(const EarlyReads&) = delete;
   EarlyReads& operator=(const EarlyReads&) = delete;
@@ -33,14 +35,12 @@ class EarlyReads {
 
   // `ranges` are the reads that come next, in order. Begins as many of them as fit, and drops all others.
   void expect(std::span<const ByteRange> ranges) EXCLUDES(engine_lock);
-  // If this read is the next that was expected, waits for it. Returns false if Engine::read() must fill the buffer.
-  bool take(uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
+  // If this read is the next that was expected, waits for it. After kNo, Engine::read() must fill the buffer.
+  Taken take(uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
 
   [[nodiscard]] size_t size() const { return reads_.size(); }
   // Whether this read is the next that was expected, and take() would not wait for it.
   [[nodiscard]] bool is_ready(ByteRange range);
-  // Rises with each read that needs the store.
-  [[nodiscard]] uint64_t fetches() const { return fetches_; }
 
  private:
   struct Read;
@@ -56,7 +56,6 @@ class EarlyReads {
   Duration next_try_{};               // To make it.
   std::deque<std::unique_ptr<Read>> reads_;
   uint64_t blocks_ = 0;
-  uint64_t fetches_ = 0;
 };
 
 }  // namespace logdisk

@@ -62,6 +62,15 @@ class Engine {
   bool read(Epoch view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
   // Reads whole blocks, up to kAtomicBytes, as they were at one moment. Returns that moment.
   Moment read_blocks(Epoch view, Lba first, std::span<Block> blocks, Caching caching) EXCLUDES(engine_lock);
+  // Like read_blocks(), for blocks that should lie near one another in the store. Spends bandwidth to save I/Os.
+  void read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching)
+      EXCLUDES(engine_lock);
+  // The range's uncached blocks that lie in short runs, in the store's order.
+  std::vector<Lba> scattered_blocks(Epoch view, ByteRange range) EXCLUDES(engine_lock);
+  // Drops the blocks from the cache.
+  void uncache(Epoch view, std::span<const Lba> lbas) EXCLUDES(engine_lock);
+  // The present limit on cached blocks, which is what the tables leave of the cache.
+  uint64_t block_cache_bytes() EXCLUDES(engine_lock);
   // Throws if no block of the view can be read at present, so that a failed read says nothing about its block.
   void require_readable(Epoch view) EXCLUDES(engine_lock);
   // What the map has for each block, up to kAtomicBytes. A place may be reused at any time; a checksum stays true.

@@ -63,6 +63,11 @@ Moment Engine::read_blocks(Epoch view, Lba first, std::span<Block> blocks, Cachi
   return BlockReader(*core_, view, {first, blocks.size()}, blocks).run(caching);
 }
 
+void Engine::read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching) {
+  static const uint64_t mean = getenv("BM") ? atoi(getenv("BM")) : 11;
+  BlockReader(*core_, view, BlockList(lbas), blocks).run(caching, {32, mean});
+}
+
 void Engine::require_readable(Epoch view) {
   logdisk::require_readable(core_->store);
   const Lock lock(core_->mutex);
@@ -82,12 +87,8 @@ bool Engine::is_current(Epoch view, const BlockRange& range, Moment read) {
 }
 
 void Engine::prefetch(Epoch view, uint64_t offset, uint64_t bytes) {
-  Core& core = *core_;
-  Lock lock(core.mutex);
-  core.tables.evict();
-  bytes = std::min(bytes, core.tables.blocks.capacity() * kBlockBytes);
-  lock.unlock();
-  read_pieces(core, view, offset, bytes, [](uint64_t /*start*/, std::span<const std::byte> /*piece*/) {});
+  read_pieces(*core_, view, offset, std::min(bytes, block_cache_bytes()),
+              [](uint64_t /*start*/, std::span<const std::byte> /*piece*/) {});
 }
 
 std::vector<Extent> Engine::extents(Epoch view, uint64_t offset, uint64_t bytes, size_t most) {

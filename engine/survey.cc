@@ -20,20 +20,20 @@
 namespace logdisk {
 namespace {
 
-bool is_right(uint64_t image_id, const Fetch& fetch) {
-  return data_matches(fetch.version.checksum, image_id, fetch.version.lba, fetch.memory->data());
-}
-
 Fetch::Outcome fetch_again(Store& store, uint64_t image_id, const Fetch& fetch) {
   try {
     read_with_retries(store, fetch.version.place, *fetch.memory);
   } catch (const Error&) {
     return Fetch::Outcome::kUnreadable;
   }
-  return is_right(image_id, fetch) ? Fetch::Outcome::kGood : Fetch::Outcome::kWrong;
+  return fetch.is_right(image_id) ? Fetch::Outcome::kGood : Fetch::Outcome::kWrong;
 }
 
 }  // namespace
+
+bool Fetch::is_right(uint64_t image_id) const {
+  return data_matches(version.checksum, image_id, version.lba, memory->data());
+}
 
 Survey survey(Core& core, Lock& lock, Pba first) {
   const Pba end = first + std::min(kSurveyBlocks, core.geometry.blocks_left(first));
@@ -64,7 +64,7 @@ void fetch_all(Store& store, uint64_t image_id, std::span<Fetch> fetches, Bridgi
     const uint64_t group = fetch.version.place.value / group_blocks;
     fetch.outcome = Fetch::Outcome::kUnreadable;
     if (given_up.contains(group)) continue;
-    fetch.outcome = fetched && is_right(image_id, fetch) ? Fetch::Outcome::kGood : fetch_again(store, image_id, fetch);
+    fetch.outcome = fetched && fetch.is_right(image_id) ? Fetch::Outcome::kGood : fetch_again(store, image_id, fetch);
     if (fetch.outcome != Fetch::Outcome::kUnreadable) continue;
     require_readable(store);
     given_up.insert(group);

@@ -32,6 +32,9 @@ Survey survey(Core& core, Lock& lock, Pba first) REQUIRES(engine_lock);
 struct Fetch {
   enum class Outcome { kGood, kWrong, kUnreadable };
 
+  // Whether `memory` passes the version's checksum.
+  [[nodiscard]] bool is_right(uint64_t image_id) const;
+
   Version version;
   Block* memory;
   Outcome outcome = Outcome::kGood;

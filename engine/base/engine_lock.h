@@ -1,6 +1,7 @@
 // The one lock that guards an open image's tables, log and cleaner.
 //
-// Lock order: Cleaner::Turn, Checkpointer's mutex, the engine's lock, then doorbells and the store's mutexes.
+// Lock order: Cleaner::Turn, Checkpointer's mutex, Gatherer's mutex, the engine's lock,
+// then doorbells and the store's mutexes.
 // The engine's lock is not held during I/O, except to allocate host space and, rarely, to repeat a failed read.
 //
 // A function that REQUIRES(engine_lock) keeps the lock throughout, unless it or its object was given a `Lock&`. It may

@@ -16,9 +16,7 @@ namespace {
 class RingQueue final : public ReadQueue {
  public:
   explicit RingQueue(int descriptor) : descriptor_(descriptor) {
-    // From Linux 6.1 on, a read that ends need not interrupt the thread while it is busy.
-    unsigned f = getenv("RF") ? atoi(getenv("RF")) : IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN;
-    open_ = io_uring_queue_init(kDepth, &ring_, f) == 0 || io_uring_queue_init(kDepth, &ring_, 0) == 0;
+    open_ = io_uring_queue_init(kDepth, &ring_, 0) == 0;
     for (Read& read : reads_) vacant_.push_back(&read);
   }
   RingQueue(const RingQueue&) = delete;
@@ -71,10 +69,8 @@ class RingQueue final : public ReadQueue {
     if (broken_) {
       // The kernel still uses the memory of the reads that it took, so poll until they end.
       usleep(100);
-      io_uring_get_events(&ring_);
     } else {
-      const int result =
-          completions == 0 ? io_uring_submit_and_get_events(&ring_) : io_uring_submit_and_wait(&ring_, completions);
+      const int result = io_uring_submit_and_wait(&ring_, completions);
       if (result < 0 && result != -EINTR && result != -EAGAIN && result != -EBUSY) give_up();
     }
     reap();

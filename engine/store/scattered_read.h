@@ -22,6 +22,8 @@ struct Bridging {
 
 // For a client that waits. A gap of one block is usually a record's summary.
 inline constexpr Bridging kBridgeSummaries{1};
+// For the cleaner, which must leave the I/Os of a capped volume to clients.
+inline constexpr Bridging kBridgeFreely{32};
 // For bulk reads. A cloud volume caps I/Os and bytes separately, and both caps are reached at about 44 KiB for each
 // I/O.
 inline constexpr Bridging kBridgeEvenly{32, 11};

@@ -19,6 +19,8 @@ class BlockCache {
  public:
   // Null if there is no copy. The result stays valid until the next call that changes the cache.
   const Block* find(Pba place);
+  // Unlike find(), this does not count as a use.
+  [[nodiscard]] bool contains(Pba place) const { return index_.contains(place.value); }
   // Allocates memory for `additions` more blocks, with the lock released: touching new memory can take milliseconds.
   void prepare(Lock& lock, uint64_t additions) REQUIRES(engine_lock);
   void add(Pba place, const Block& contents);
