@@ -12,8 +12,10 @@
 #include "cleaner/policy.h"
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
+#include "engine/base/engine_lock.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
+#include "engine/cleaner_access.h"
 #include "engine/format/geometry.h"
 #include "engine/store/store.h"
 #include "engine/tables/segments.h"
@@ -105,6 +107,22 @@ TEST(Cleaner, IdleTimeTurnsHolesBackIntoSegments) {
   EXPECT_GT(rig.tables().segments.free_count(), 2 * free);
 }
 
+TEST(Cleaner, AWriterFlushesRatherThanAppendWhileHolesAwaitAFlush) {
+  Rig rig(small_geometry());
+  fill(rig, 1);
+  const Pba hole = rig.place_of(100);
+  rig.checkpoint();
+  rig.write(100, 2);
+  {
+    const Lock lock = rig.lock();
+    CleanerAccess access(rig.engine());
+    access.claim(rig.core().geometry.segment_of(hole));
+    access.add_holes(rig.core().geometry.segment_of(hole), {hole});
+  }
+  rig.write(200, 3);
+  EXPECT_EQ(rig.place_of(200), hole);
+}
+
 TEST(Cleaner, CompactionPutsTheDiskInOrderOnce) {
   Rig rig(small_geometry(16 * kMiB));
   fill(rig, 1);
@@ -158,12 +176,12 @@ TEST(Pacer, DelaysGrowWithPressure) {
 class PlacementTest : public testing::Test {
  protected:
   // Returns the share of the time for which the Placement chose to fill holes.
-  double run(Duration length, Duration hole_cost, double utilisation) {
+  double run(Duration length, Duration hole_cost, double utilisation, int slowdown = 1) {
     uint64_t in_holes = 0;
     const uint64_t ticks = length / 50ms;
     for (uint64_t tick = 0; tick < ticks; ++tick) {
       const auto spend = [&](Effort& effort, Duration cost) {
-        effort = {effort.blocks + 1000, effort.time + cost * random_.between(900, 1100)};
+        effort = {effort.blocks + 1000, effort.time + cost * slowdown * random_.between(900, 1100)};
       };
       if (placement_.fills_holes()) {
         spend(efforts_.filling, hole_cost);
@@ -199,6 +217,11 @@ TEST_F(PlacementTest, FollowsAChangeOfCostAndOfFill) {
   run(20s, 20us, 0.85);
   EXPECT_LT(run(20s, 300us, 0.85), 0.1);
   EXPECT_GT(run(20s, 300us, 0.99), 0.8);
+}
+
+TEST_F(PlacementTest, KeepsFillingHolesWhenANearlyFullStoreSlowsDown) {
+  run(20s, 20us, 0.95);
+  EXPECT_EQ(run(60s, 20us, 0.95, 20), 1);
 }
 
 }  // namespace

@@ -24,6 +24,9 @@ constexpr double kFarWorse = 2;
 constexpr Duration kDwell = 2s;
 // The placement not in use is measured again after this long, since the store's speed may have changed.
 constexpr Duration kStale = 120s;
+// When the store slows down, the old cost of cleaning looks good by comparison. It is not believed if it was this many
+// times the cost of holes at the time: on so full a store, cleaning up after a short trial takes seconds.
+constexpr double kHopeless = 4;
 // Below this victim utilisation, cleaning copies so little that filling holes is never worth it.
 constexpr double kCheapVictim = 0.4;
 
@@ -64,7 +67,10 @@ void Placement::observe(Duration now, const Efforts& efforts, double utilisation
     const double appending = appending_.value() + cleaning_.value() / std::max(1 - utilisation, 0.01);
     const double excess_cost = holes_ ? filling_.value() / appending : appending / filling_.value();
     const bool untried = !other.known() || now - other.measured() > kStale;
-    change = untried ? settled : excess_cost > (settled ? kMargin : kFarWorse);
+    if (holes_ && !settled) first_filling_cost_ = filling_.value();
+    const bool hopeless =
+        holes_ && cleaning_.measured() < switched_ + kDwell && appending > kHopeless * first_filling_cost_;
+    change = untried ? settled : !hopeless && excess_cost > (settled ? kMargin : kFarWorse);
   }
   if (!change) return;
   holes_ = !holes_;

@@ -53,6 +53,7 @@ class Placement {
   uint64_t switches_ = 0;
   Duration observed_{};
   Duration switched_{};
+  double first_filling_cost_ = 0;  // Just after the last switch to holes.
   Cost appending_;
   Cost filling_;
   Cost cleaning_;

@@ -19,6 +19,7 @@ void BackupOrder::note_read(uint64_t bytes, Duration took) {
   constexpr Duration kSlowBlock = std::chrono::microseconds(100);
   constexpr uint64_t kLeastBlocks = 256;
   const uint64_t blocks = bytes / kBlockBytes;
+  has_read_ = true;
   slow_ |= blocks >= kLeastBlocks && took > kSlowBlock * blocks;
 }
 

@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "cli/backup_source.h"
+#include "control/session.h"
 #include "engine/base/clock.h"
 #include "engine/base/types.h"
 
@@ -19,6 +20,8 @@ class BackupOrder {
  public:
   explicit BackupOrder(BackupSource& source) : source_(source) {}
 
+  // How much to read at a time. The first read is short, since it may be slow.
+  [[nodiscard]] uint64_t batch_bytes() const { return has_read_ ? kMaxReadBytes : kMiB; }
   // Tells it how long `bytes` took to read in the disk's order.
   void note_read(uint64_t bytes, Duration took);
   // Takes ranges as BackupSource::read() does. Returns false if they should be read at once.
@@ -33,6 +36,7 @@ class BackupOrder {
   static constexpr size_t kMostBlocks = 4 * kMiB;
 
   BackupSource& source_;
+  bool has_read_ = false;
   bool slow_ = false;
   std::deque<std::pair<Pba, Lba>> blocks_;
 };

@@ -72,8 +72,8 @@ class Transfer {
   // Gathers ranges into few requests.
   void fetch(uint64_t offset, uint64_t bytes) {
     while (bytes > 0) {
-      if (ranges_.size() == kMaxReadRanges || gathered_ == kMaxReadBytes) flush();
-      const uint64_t taken = std::min(bytes, kMaxReadBytes - gathered_);
+      if (ranges_.size() == kMaxReadRanges || gathered_ == order_.batch_bytes()) flush();
+      const uint64_t taken = std::min(bytes, order_.batch_bytes() - gathered_);
       add_range(ranges_, offset, taken);
       gathered_ += taken;
       offset += taken;

@@ -171,6 +171,11 @@ void print_text(const std::string& image, const Json& status) {
 
   const Json& writes = status["writes"];
   const Json& cleaner = status["cleaner"];
+  if (status.contains("parallel")) {
+    line("requests", status["parallel"]
+                         ? "served in parallel"
+                         : fmt::format("served in order; {} reads began early", word(status["early_reads"])));
+  }
   line("written", fmt::format("{} by clients, {} to the store; amplification {:.2f}", size_text(writes["client_bytes"]),
                               size_text(writes["total_bytes"]), writes["amplification"].get<double>()));
   line("batches",

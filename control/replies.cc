@@ -93,6 +93,8 @@ Json as_json(const Status& status) {
   return {{"served", status.served},
           {"pid", status.served ? Json(getpid()) : Json()},
           {"clients", status.clients},
+          {"parallel", status.parallel},
+          {"early_reads", status.traffic.early_reads},
           {"mounted_by", status.holder ? Json(status.holder->host) : Json()},
           {"mount_connected", status.holder && status.holder->client},
           {"failure", text_or_null(status.failure)},

@@ -3,4 +3,4 @@ add_library(logdisk_disk STATIC
   history.cc image.cc lineage_keeper.cc open_image.cc read_ahead.cc settings.cc snapshots.cc waiting_reads.cc workers.cc)
 target_link_libraries(logdisk_disk PUBLIC logdisk_cleaner logdisk_recovery)
 
-logdisk_tests(clients_test.cc damage_test.cc disk_test.cc lineage_test.cc snapshots_test.cc)
+logdisk_tests(clients_test.cc damage_test.cc disk_test.cc lineage_test.cc scan_test.cc snapshots_test.cc)

@@ -45,6 +45,7 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/store/bridging.h"
 
 namespace logdisk {
 namespace {
@@ -278,7 +279,8 @@ void Connection::read_together(std::span<const ByteRange> ranges, std::span<std:
   const Request request(*this);
   const std::vector<Lba> lbas = blocks_in(ranges);
   const Blocks memory = make_blocks(lbas.size());
-  parts_.image.engine.read_listed(view_, lbas, {memory.get(), lbas.size()}, Caching::kPass);
+  const Bridging bridging = trial_.next(lbas.size(), parts_.clock.elapsed());
+  parts_.image.engine.read_listed(view_, lbas, {memory.get(), lbas.size()}, Caching::kPass, bridging);
   const Block* next = memory.get();
   for (const ByteRange& range : ranges) {
     std::memcpy(buffer.data(), next, range.bytes);

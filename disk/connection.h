@@ -17,6 +17,7 @@
 #include "disk/scan_detector.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
+#include "engine/store/bridging.h"
 
 namespace logdisk {
 
@@ -54,7 +55,7 @@ class Connection {
   void prefetch(uint64_t offset, uint64_t bytes);
   std::vector<Extent> extents(uint64_t offset, uint64_t bytes, size_t most);
 
-  // ---- For backups of a point. Offsets are those of whole blocks.
+  // ---- For backups of a point, one thread at a time. Offsets are those of whole blocks.
 
   // The same only while the point has the same contents, among all points of an image and its copies.
   [[nodiscard]] const std::string& point_id() const { return point_id_; }
@@ -95,6 +96,7 @@ class Connection {
   std::atomic<bool> began_writing_ = false;
   std::atomic<bool> prepared_ = false;
   ScanDetector scan_;
+  BridgingTrial trial_;
   std::unique_ptr<WaitingReads> waiting_;  // Null unless the peer can list them.
 };
 

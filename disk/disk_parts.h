@@ -28,7 +28,8 @@ struct DiskParts {
       : locked(std::move(opened)),
         image(locked.store(), locked.annex(), clock, begin_recovery(locked.store(), locked.name()), settings,
               random_number()),
-        holding_filter(settings.holding_filter) {}
+        holding_filter(settings.holding_filter),
+        parallel(settings.parallel) {}
 
   void require_resumable() const {
     if (holding_filter.empty()) return;
@@ -42,6 +43,7 @@ struct DiskParts {
   Clock clock;
   OpenImage image;
   const std::string_view holding_filter;
+  const bool parallel;
   Gatherer gatherer{image.engine};
   ReadAhead read_ahead{image.engine, gatherer};
   Workers workers{image, locked.store()};

@@ -87,6 +87,7 @@ Status Disk::status() const {
   Space space = engine.space();
   space.host_full |= waits_for_room;
   return {.served = parts_->workers.started(),
+          .parallel = parts_->parallel,
           .clients = image.snapshots.reader_count(),
           .holder = parts_->claims.holder(),
           .failure = engine.failure(),

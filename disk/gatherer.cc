@@ -14,6 +14,7 @@
 #include "engine/base/clock.h"
 #include "engine/base/mutex.h"
 #include "engine/base/types.h"
+#include "engine/store/bridging.h"
 
 namespace logdisk {
 namespace {
@@ -26,6 +27,8 @@ constexpr uint64_t kWidestBytes = 64 * kMiB;
 // Two windows are in use, and the one before them has yet to leave the cache.
 constexpr uint64_t kMostWindows = 3;
 constexpr size_t kBatchBlocks = 256;
+// Half of a capped volume's bandwidth is left to the cleaner, which makes room for the blocks to be written back.
+constexpr Bridging kBridgeSparingly{kBridgeEvenly.longest_gap, kBridgeEvenly.mean_blocks / 2 + 1};
 // If scattered blocks come faster than this, plain read-ahead does better, and gathering rests for kPause.
 constexpr Duration kSlowBlock = 30us;
 constexpr Duration kPause = 2s;
@@ -140,7 +143,7 @@ bool Gatherer::load(Window& window) {
     const Duration start = engine_.clock().elapsed();
     for (std::span<const Lba> rest = window.blocks; !rest.empty() && !stopping_;) {
       const size_t count = std::min(kBatchBlocks, rest.size());
-      engine_.read_listed(view, rest.first(count), {memory.get(), count}, Caching::kKeep);
+      engine_.read_listed(view, rest.first(count), {memory.get(), count}, Caching::kKeep, kBridgeSparingly);
       rest = rest.subspan(count);
     }
     return !window.blocks.empty() && engine_.clock().elapsed() - start > kSlowBlock * window.blocks.size();

@@ -180,6 +180,7 @@ void OpenImage::compact(const Progress& progress) {
 void OpenImage::make_room(Lock& lock, const Demand& demand) {
   const Shortage shortage = engine.shortage(demand);
   if (shortage == Shortage::kNone) return;
+  if (shortage == Shortage::kHoles) return engine.flush_now(lock);
   if (shortage == Shortage::kCheckpoint) {
     checkpoint_if(lock, [this]() REQUIRES(engine_lock) { return engine.checkpoint_overdue(); });
     return;

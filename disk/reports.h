@@ -69,6 +69,7 @@ struct Status {
   };
 
   bool served = false;
+  bool parallel = false;
   uint64_t clients = 0;
   std::optional<HolderInfo> holder;
   std::string failure;  // The cause of the fatal error, or empty if there has been none.

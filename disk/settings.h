@@ -22,6 +22,8 @@ struct Settings {
   Duration history_interval = std::chrono::seconds(10);
   // Whether clients may not write. The image then changes only if a command asks for it.
   bool read_only = false;
+  // Whether nbdkit serves each connection on several threads. It is only reported.
+  bool parallel = false;
   // False for a command, which reports no change before it is durable.
   bool has_clients = true;
   // An nbdkit filter that acknowledges writes before the disk has them, if there is one. No client may resume then.

@@ -12,4 +12,4 @@ add_subdirectory(log)
 target_sources(logdisk_engine PRIVATE
   block_reader.cc core.cc early_reads.cc engine.cc gathering.cc lookup.cc points.cc reader.cc rollback.cc survey.cc
   write_behind.cc writer.cc)
-logdisk_tests(engine_test.cc faults_test.cc identity_test.cc)
+logdisk_tests(engine_test.cc faults_test.cc identity_test.cc reading_test.cc)

@@ -71,6 +71,7 @@ bool BlockReader::accept() {
   require_view(core_, view_);
   if (changes().any()) return false;
   note_fetched(Caching::kKeep);
+  core_.counters.early_reads += uses_store() ? 1 : 0;
   return true;
 }
 

@@ -17,7 +17,7 @@
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/lookup.h"
-#include "engine/store/scattered_read.h"
+#include "engine/store/bridging.h"
 #include "engine/store/store.h"
 #include "engine/tables/recent_changes.h"
 

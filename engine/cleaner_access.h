@@ -23,6 +23,7 @@
 #include "engine/format/geometry.h"
 #include "engine/log/log_writer.h"
 #include "engine/lookup.h"
+#include "engine/store/bridging.h"
 #include "engine/store/scattered_read.h"
 #include "engine/store/store.h"
 #include "engine/survey.h"

@@ -122,6 +122,7 @@ Shortage Core::shortage(const Demand& demand) {
   const auto provided = [&](uint64_t new_pages)
                             REQUIRES(engine_lock) { return provision(needed, new_pages) >= needed; };
   if (!provided(pages)) return Shortage::kSegments;
+  if (log.holes.await_flush(demand.log_blocks, log.durable())) return Shortage::kHoles;
   if (demand.new_versions == 0 || !indexes(demand)) return Shortage::kNone;
   // If provisioning finds the host full, indexes() turns false, and the request goes ahead without the death index.
   const bool enough = provided(room.pages_for(demand.new_versions, true) + demand.new_pages) || !indexes(demand);

@@ -28,6 +28,7 @@ namespace logdisk {
 struct Counters {
   uint64_t bad_blocks = 0;
   uint64_t bad_copies = 0;  // Blocks in the cache that failed their checksum.
+  uint64_t early_reads = 0;
   uint64_t client_written = 0;
   uint64_t checkpoint_written = 0;
   uint64_t cleaner_written = 0;

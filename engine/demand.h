@@ -28,6 +28,7 @@ enum class Shortage {
   kCapacity,    // Too much is live or pinned. The request gets ENOSPC, unless dropping recovery points frees enough.
   kCheckpoint,  // The log's tail or the dirty pages are at their limit, so a checkpoint must come first.
   kSegments,    // The request fits, but the cleaner must free a segment first.
+  kHoles,       // The holes that its data should fill await a flush. Appending instead would cost cleaning later.
 };
 
 // The engine's only way to call the layers above it. OpenImage implements it.

@@ -79,6 +79,7 @@ EarlyReads::Taken EarlyReads::take(uint64_t offset, std::span<std::byte> buffer)
   if (!is_next({offset, buffer.size()})) return Taken::kNo;
   Read& read = *reads_.front();
   const AtExit done([&] {
+    queue_->wait(read.batch);
     blocks_ -= read.blocks.count;
     reads_.pop_front();
   });
@@ -89,8 +90,10 @@ EarlyReads::Taken EarlyReads::take(uint64_t offset, std::span<std::byte> buffer)
     }
     queue_->wait(read.batch);
     if (read.state != Read::State::kBegun || read.batch.failed || !read.reader.accept()) return Taken::kNo;
-  } catch (const std::exception&) {
-    queue_->wait(read.batch);
+  } catch (const Error&) {
+    return Taken::kNo;
+  } catch (const std::bad_alloc&) {
+    drop_from(1);
     return Taken::kNo;
   }
   std::memcpy(buffer.data(), read.memory[0].data() + offset % kBlockBytes, buffer.size());

@@ -93,6 +93,7 @@ Traffic Engine::traffic() const {
           .batches = stats.batches,
           .syncs = stats.syncs,
           .checkpoints = counters.checkpoints,
+          .early_reads = counters.early_reads,
           .bad_blocks = counters.bad_blocks,
           .waited = counters.waited};
 }

@@ -31,6 +31,7 @@
 
 namespace logdisk {
 
+struct Bridging;
 struct Core;
 class Store;
 
@@ -62,8 +63,8 @@ class Engine {
   bool read(Epoch view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
   // Reads whole blocks, up to kAtomicBytes, as they were at one moment. Returns that moment.
   Moment read_blocks(Epoch view, Lba first, std::span<Block> blocks, Caching caching) EXCLUDES(engine_lock);
-  // Like read_blocks(), for blocks that should lie near one another in the store. Spends bandwidth to save I/Os.
-  void read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching)
+  // Like read_blocks(), for any blocks.
+  void read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching, Bridging bridging)
       EXCLUDES(engine_lock);
   // The range's uncached blocks that lie in short runs, in the store's order.
   std::vector<Lba> scattered_blocks(Epoch view, ByteRange range) EXCLUDES(engine_lock);

@@ -23,6 +23,7 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/lookup.h"
+#include "engine/store/bridging.h"
 #include "engine/store/scattered_read.h"
 #include "engine/store/store.h"
 #include "engine/tables/block_map.h"
@@ -63,9 +64,9 @@ Moment Engine::read_blocks(Epoch view, Lba first, std::span<Block> blocks, Cachi
   return BlockReader(*core_, view, {first, blocks.size()}, blocks).run(caching);
 }
 
-void Engine::read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching) {
-  static const uint64_t mean = getenv("BM") ? atoi(getenv("BM")) : 11;
-  BlockReader(*core_, view, BlockList(lbas), blocks).run(caching, {32, mean});
+void Engine::read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching,
+                         Bridging bridging) {
+  BlockReader(*core_, view, BlockList(lbas), blocks).run(caching, bridging);
 }
 
 void Engine::require_readable(Epoch view) {

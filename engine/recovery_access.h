@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <functional>
 
+#include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
@@ -28,6 +29,7 @@ class RecoveryAccess {
   explicit RecoveryAccess(Engine& engine) : core_(*engine.core_) {}
 
   [[nodiscard]] EngineMutex& mutex() const { return core_.mutex; }
+  [[nodiscard]] Clock& clock() const { return core_.clock; }
   [[nodiscard]] uint64_t image_id() const { return core_.image_id; }
 
   // ---- The tables

@@ -11,7 +11,7 @@
 #include "engine/base/types.h"
 #include "engine/core.h"
 #include "engine/format/format.h"
-#include "engine/store/scattered_read.h"
+#include "engine/store/bridging.h"
 #include "engine/store/store.h"
 
 namespace logdisk {
@@ -42,7 +42,7 @@ struct Fetch {
 
 // Reads blocks from the medium in few large I/Os, and verifies them. Needs no lock.
 // Places form aligned groups of `group_blocks`. After one unreadable block, the rest of its group counts as unreadable.
-void fetch_all(Store& store, uint64_t image_id, std::span<Fetch> fetches, Bridging bridging = kBridgeEvenly,
+void fetch_all(Store& store, uint64_t image_id, std::span<Fetch> fetches, Bridging bridging = kBridgeFreely,
                uint64_t group_blocks = 1);
 
 }  // namespace logdisk

@@ -89,6 +89,13 @@ and its description offers a token that also ends once the disk is served for wr
 	Whether to write into dead space instead of cleaning. The default, *auto*,
 	uses whichever it measures to be cheaper.
 
+*parallel=auto*|*on*|*off*
+	Whether nbdkit serves each connection on several threads. The default,
+	*auto*, means *on* if the running nbdkit is 1.34 or later. An earlier one may
+	abort with *on*, when a client dies with requests in flight. With *off*, the
+	plugin looks at the reads that wait on a connection and begins them early,
+	which it cannot do with TLS, behind a filter or without io_uring.
+
 *history=*_DURATION_
 	Keep automatic recovery points this far back, as long as there is spare room.
 	*0* deletes the recovery points once a client connects for writing. Without

@@ -89,6 +89,7 @@ void Server::get_ready() {
   for (const char* filter : {"cache", "cow"}) {
     if (nbdkit_has_filter(filter)) settings_.holding_filter = filter;
   }
+  settings_.parallel = thread_model_.is_parallel();
   thread_model_.warn_if_unsafe();
   // A filter may change the requests, and call the plugin from other threads.
   may_peek_ = !thread_model_.is_parallel() && !nbdkit_option("--filter");

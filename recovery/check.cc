@@ -25,6 +25,7 @@
 #include "engine/format/format.h"
 #include "engine/format/point.h"
 #include "engine/recovery_access.h"
+#include "engine/store/bridging.h"
 #include "engine/store/store.h"
 #include "engine/survey.h"
 #include "engine/tables/block_map.h"
@@ -225,7 +226,7 @@ class Checker {
     }
     {
       const Unlocked unlocked(lock_);
-      fetch_all(engine_.store(), engine_.image_id(), fetches);
+      fetch_all(engine_.store(), engine_.image_id(), fetches, trial_.next(fetches.size(), engine_.clock().elapsed()));
     }
     report_.blocks_verified += versions.size();
     for (Fetch& fetch : fetches) {
@@ -297,6 +298,7 @@ class Checker {
   Lock& lock_;
   CheckReport report_;
   Blocks memory_ = make_blocks(kSurveyBlocks);
+  BridgingTrial trial_;
   uint64_t mapped_ = 0;
   uint64_t crc_blocks_ = 0;
   uint64_t index_balance_ = 0;

@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <functional>
 #include <span>
 #include <stdexcept>
 #include <vector>
@@ -64,8 +65,12 @@ void write_old_block(Engine& engine, uint64_t first, std::span<const uint32_t> v
 }
 
 Sectors read_sectors(Engine& engine, Epoch view, uint64_t first, uint64_t count) {
+  return read_sectors(count, [&](std::span<std::byte> buffer) { engine.read(view, offset_of_sector(first), buffer); });
+}
+
+Sectors read_sectors(uint64_t count, const std::function<void(std::span<std::byte>)>& read) {
   std::array<Sector, kIslandSectors> data;
-  engine.read(view, offset_of_sector(first), std::as_writable_bytes(std::span(data).first(count)));
+  read(std::as_writable_bytes(std::span(data).first(count)));
   Sectors values(count);
   for (size_t i = 0; i < count; ++i) {
     values[i] = data[i][0];

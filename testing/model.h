@@ -4,8 +4,10 @@
 // except that its last word may be the sector's own CRC.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <deque>
+#include <functional>
 #include <map>
 #include <span>
 #include <string>
@@ -40,6 +42,8 @@ void write_sectors(Engine& engine, uint64_t first, std::span<const uint32_t> val
 // Logs one whole block with a CRC, as format version 1 did.
 void write_old_block(Engine& engine, uint64_t first, std::span<const uint32_t> values);
 Sectors read_sectors(Engine& engine, Epoch view, uint64_t first, uint64_t count);
+// The same, for `count` sectors that `read` puts into a buffer.
+Sectors read_sectors(uint64_t count, const std::function<void(std::span<std::byte>)>& read);
 
 Sectors read_view(Engine& engine, Epoch view);
 DiskState read_state(Engine& engine);

@@ -9,6 +9,8 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <map>
+#include <memory>
 #include <span>
 #include <stdexcept>
 #include <utility>
@@ -66,6 +68,37 @@ void SimStore::read(std::span<const Transfer> batch) {
   copy_out(batch);
   if (on_read) on_read();
 }
+
+class SimStore::Queue final : public ReadQueue {
+ public:
+  explicit Queue(SimStore& store) : store_(store) {}
+
+  void add(std::span<const Transfer> reads, Batch& batch) noexcept override {
+    const AllocationsMayFail ours(false);
+    if (reads.empty()) return;
+    waiting_[&batch].assign(reads.begin(), reads.end());
+    batch.running = 1;
+    if (++store_.batches_queued_ % 2 == 0) wait(batch);
+  }
+  void submit() noexcept override {}
+  bool has_ended(Batch& batch) noexcept override { return batch.running == 0; }
+
+  void wait(Batch& batch) noexcept override {
+    const AllocationsMayFail ours(false);
+    if (std::exchange(batch.running, 0) == 0) return;
+    try {
+      store_.copy_out(waiting_.extract(&batch).mapped());
+    } catch (const Error&) {
+      batch.failed = true;
+    }
+  }
+
+ private:
+  SimStore& store_;
+  std::map<Batch*, std::vector<Transfer>> waiting_;
+};
+
+std::unique_ptr<ReadQueue> SimStore::make_read_queue() { return std::make_unique<Queue>(*this); }
 
 void SimStore::copy_out(std::span<const Transfer> batch) {
   const std::lock_guard lock(mutex_);

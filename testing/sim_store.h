@@ -9,6 +9,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <mutex>
 #include <optional>
 #include <set>
@@ -30,6 +31,8 @@ class SimStore : public Store {
   ~SimStore() override;
 
   void read(std::span<const Transfer> batch) override;
+  // Its batches read the store in turn when they are added and when they are waited for.
+  std::unique_ptr<ReadQueue> make_read_queue() override;
   void write(std::span<const Transfer> batch, WriteMode mode) override;
   void sync() override;
   bool allocate(uint64_t offset, uint64_t bytes) override;
@@ -70,6 +73,8 @@ class SimStore : public Store {
   uint64_t bytes_written = 0;
 
  private:
+  class Queue;
+
   struct Pending {
     uint64_t first;
     uint64_t count;
@@ -93,6 +98,7 @@ class SimStore : public Store {
   std::vector<Block> saved_;
   size_t forgotten_ = 0;  // How many changes at the start of pending_ a failed sync has lost.
   std::optional<uint64_t> changes_left_;
+  uint64_t batches_queued_ = 0;
   uint64_t reads_left_ = 0;
   uint64_t failing_reads_ = 0;
   std::optional<uint64_t> allocations_left_;

@@ -40,6 +40,9 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
                             "blocks cached",
                             "blocks reordered",
                             "blocks in holes",
+                            "early reads used",
+                            "early reads dropped",
+                            "windows written back",
                             "placement switches",
                             "points dropped",
                             "nested operations",
@@ -57,7 +60,8 @@ TEST(SimulatorLong, EveryCrashPointOfShortHistoriesBreaksNoPromise) {
 TEST(SimulatorLong, WithoutAFaultNothingDependsOnAChecksum) {
   Tally tally;
   for (uint64_t seed = 1; seed <= 20; ++seed) simulate_constant_checksum(seed, tally);
-  for (const char* event : {"blocks reordered", "blocks in holes", "blocks upgraded", "nested operations"}) {
+  for (const char* event :
+       {"blocks reordered", "blocks in holes", "blocks upgraded", "nested operations", "early reads used"}) {
     EXPECT_GT(tally[event], 0U) << event << " never happened";
   }
 }

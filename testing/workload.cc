@@ -175,6 +175,7 @@ void Workload::run_one(unsigned allowed) {
   if (dice >= 4 && dice < 7 && (allowed & kCheckpoints) != 0) return checkpoint();
   if (dice >= 7 && dice < 22 && (allowed & kCleaning) != 0) return clean();
   if (dice >= 22 && dice < 30 && allowed == kAnybody) return tend();
+  if (dice >= 30 && dice < 32 && depth_ == 0) return read_early();
   if (dice >= 30 && dice < 38) return read();
   dice >= 38 && dice < 42 ? zero(pick_range()) : write(pick_range());
 }
@@ -296,26 +297,6 @@ void Workload::zero(std::pair<uint64_t, uint64_t> range) {
       whole ? "zeroing" : "writing",
       [&](DiskState& state) { std::fill_n(&state.sectors[range.first], range.second, 0); },
       [&] { rig_.engine().zero(offset_of_sector(range.first), range.second * kSectorBytes); });
-}
-
-void Workload::read() {
-  if (has_failed()) return;
-  const std::pair<uint64_t, uint64_t> range = pick_range();
-  const auto expected = [&] {
-    return Sectors(&model_.now().sectors[range.first], &model_.now().sectors[range.first] + range.second);
-  };
-  // The read may see the disk as it was before the guests ran, or after any group of them.
-  std::vector<Sectors> allowed{expected()};
-  const bool outermost = depth_ == 0;
-  if (outermost) after_guests_ = [&] { allowed.push_back(expected()); };
-  const AtExit restore([&] {
-    if (outermost) after_guests_ = nullptr;
-  });
-  perform("reading", outermost ? kAnybody : kNobody, [&] {
-    const Sectors found = read_sectors(rig_.engine(), kLive, range.first, range.second);
-    if (!has_failed() && std::ranges::find(allowed, found) == allowed.end())
-      throw std::logic_error("a read returned wrong data");
-  });
 }
 
 void Workload::flush() {
@@ -448,6 +429,7 @@ void Workload::tend() {
   }
   if (dice == 5) return suspect_damage();
   if (dice == 59) return claim();
+  if (dice >= 56) return scan();
   if (dice < 8) return perform("pruning", kWrites, [&] { image.prune_all(); });
   if (dice < 30) {
     return perform("writing behind", kWrites, [&] {

@@ -66,7 +66,10 @@ class Workload {
 
   void write(std::pair<uint64_t, uint64_t> range);
   void zero(std::pair<uint64_t, uint64_t> range);
+  [[nodiscard]] Sectors expected(std::pair<uint64_t, uint64_t> range) const;
   void read();
+  void read_early();
+  void scan();
   void flush();
   void command();
   void snapshot();

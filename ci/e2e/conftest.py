@@ -13,7 +13,7 @@ import pytest
 
 from helpers.ceph import CLUSTER
 from helpers.client import Client
-from helpers.harness import Argument, Server, logdisk, run
+from helpers.harness import ROOT, Argument, Server, logdisk, run
 
 
 @pytest.fixture
@@ -59,6 +59,12 @@ def shim(tmp_path_factory: pytest.TempPathFactory) -> Path:
     library = tmp_path_factory.mktemp("shim") / "faulty_io.so"
     run("cc", "-shared", "-fPIC", "-Wall", "-Werror", "-o", library, Path(__file__).parent / "helpers/faulty_io.c")
     return library
+
+
+@pytest.fixture(scope="session")
+def newer_nbdkit() -> dict[str, str]:
+    """An environment in which nbdkit is a release from 1.34 on. It cannot load this system's filters."""
+    return {"PATH": run(ROOT / "ci/fetch-nbdkit").stdout.strip() + os.pathsep + os.environ["PATH"]}
 
 
 @pytest.fixture

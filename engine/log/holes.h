@@ -38,6 +38,15 @@ class Holes {
     return std::nullopt;
   }
 
+  // Whether the next `count` calls of take() would come to holes that may not be filled yet.
+  [[nodiscard]] bool await_flush(uint64_t count, Sequence durable) const {
+    for (auto supply = queue_.begin(); supply != queue_.end() && count > 0; ++supply) {
+      if (supply->dead_by > durable) return true;
+      count = excess(count, supply->places.size() - supply->taken);
+    }
+    return false;
+  }
+
   // Calls `visit` for the places that the next `count` calls of take() may give.
   template <class Visitor>
   void for_each_upcoming(uint64_t count, Visitor visit) const {

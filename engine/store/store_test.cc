@@ -190,6 +190,31 @@ TEST_P(StoreContract, FailsAReadPastTheEndAndCarriesOn) {
   EXPECT_TRUE(holds(*store, 0, data));
 }
 
+// More reads than any queue keeps in flight, waited for out of order.
+TEST_P(StoreContract, AQueueReadsInTheBackgroundAndABadReadFailsAlone) {
+  const Data data = put(*store, 0, 600, 1);
+  Data found(data.size());
+  Data beyond(2);
+  const std::unique_ptr<ReadQueue> queue = store->make_read_queue();
+  ASSERT_NE(queue, nullptr);
+  std::vector<ReadQueue::Batch> batches(data.size() / 2);
+  ReadQueue::Batch bad;
+  queue->add(whole(store->size() - kBlockBytes, beyond), bad);
+  for (size_t i = 0; i < batches.size(); ++i) {
+    std::vector<Transfer> reads;
+    for (const size_t block : {i, data.size() - 1 - i}) add_block(reads, {block}, found[block].data());
+    queue->add(reads, batches[i]);
+  }
+  queue->submit();
+  for (auto batch = batches.rbegin(); batch != batches.rend(); ++batch) {
+    queue->wait(*batch);
+    EXPECT_TRUE(queue->has_ended(*batch) && !batch->failed);
+  }
+  queue->wait(bad);
+  EXPECT_TRUE(bad.failed);
+  EXPECT_TRUE(same(found, data));
+}
+
 TEST_P(StoreContract, AllocatingKeepsTheContents) {
   const Data data = put(*store, kMiB, 4, 1);
   EXPECT_TRUE(store->allocate(0, 4 * kMiB));

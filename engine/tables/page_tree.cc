@@ -106,12 +106,14 @@ void PageTree::add_siblings(std::vector<Missing>& missing) {
     const NodeId id = missing[i].id;
     Node* parent = id.level == 0 ? cached({id.first, 1}) : nullptr;
     if (parent == nullptr || parent->children_missed == kMissesForSiblings) continue;
-    if (++parent->children_missed < kMissesForSiblings || cached_pages() + missing.size() + kFanOut > limit_) continue;
+    if (++parent->children_missed < kMissesForSiblings) continue;
+    const size_t before = missing.size();
     for (size_t index = 0; index < kFanOut; ++index) {
       const PagePointer pointer = pointer_to(parent, index);
       if (!parent->children[index] && geometry_.contains(pointer.place))
         missing.push_back({pointer, parent->child_id(index), false});
     }
+    if (cached_pages() + missing.size() > limit_) missing.resize(before);
   }
 }
 

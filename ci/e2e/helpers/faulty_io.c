@@ -8,6 +8,7 @@
 //   hung-read   reads wait until the file is removed
 //   hung-write  writes wait until the file is removed
 //   fast-clock  the time of day is an hour ahead
+//   slow-read   each read takes a millisecond longer
 //   slow-write  each write takes 50 ms longer
 // With FAULTY_IO_KILL=N, the process is killed just before its Nth write or sync.
 // With FAULTY_IO_SECTOR=OFFSET, reads of that byte fail while the file bad-sector exists. Writing it removes the file.
@@ -121,6 +122,7 @@ ssize_t pread(int descriptor, void* buffer, size_t bytes, off_t offset) {
 
 ssize_t preadv(int descriptor, const struct iovec* vector, int count, off_t offset) {
   wait_while("hung-read");
+  if (has("slow-read")) usleep(1000);
   if (has("bad-read") || covers_bad_sector(vector, count, offset) || in_failing_burst()) return fail(EIO);
   if (interrupted()) return fail(EINTR);
   struct iovec room;

@@ -101,6 +101,10 @@ def written_bytes(pid: int) -> int:
     return _proc_number(Path(f"/proc/{pid}/io"), "write_bytes")
 
 
+def read_calls(pid: int) -> int:
+    return _proc_number(Path(f"/proc/{pid}/io"), "syscr")
+
+
 def peak_memory(pid: int) -> int:
     return _proc_number(Path(f"/proc/{pid}/status"), "VmHWM") * KIB
 

@@ -6,16 +6,12 @@
 #include <cstddef>
 #include <cstdint>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "engine/base/types.h"
 
 namespace logdisk::rbd {
-namespace {
-
-constexpr size_t kMaxInFlight = 128;
-// librbd reports a length as an int, and copies what it writes.
-constexpr uint64_t kMaxMergedBytes = 64 * kMiB;
 
 // Transfers that are adjacent on the store.
 struct Request {
@@ -24,6 +20,12 @@ struct Request {
   std::vector<iovec> memory;
   rbd_completion_t completion = nullptr;
 };
+
+namespace {
+
+constexpr size_t kMaxInFlight = 128;
+// librbd reports a length as an int, and copies what it writes.
+constexpr uint64_t kMaxMergedBytes = 64 * kMiB;
 
 std::vector<Request> merge(std::span<const Transfer> batch) {
   std::vector<Request> requests;
@@ -57,6 +59,38 @@ int finish(Direction direction, const Request& request) {
 }
 
 }  // namespace
+
+struct BackgroundReads::Read {
+  Request request;
+  ReadQueue::Batch* batch;
+};
+
+BackgroundReads::BackgroundReads() = default;
+BackgroundReads::~BackgroundReads() = default;
+
+int BackgroundReads::begin(rbd_image_t image, std::span<const Transfer> reads, ReadQueue::Batch& batch) {
+  for (Request& request : merge(reads)) {
+    Read& read = reads_.emplace_back(Read{std::move(request), &batch});
+    if (const int result = start(image, Direction::kRead, read.request); result < 0) {
+      reads_.pop_back();
+      return result;
+    }
+    ++batch.running;
+  }
+  return 0;
+}
+
+void BackgroundReads::collect(ReadQueue::Batch& batch, bool wait) {
+  for (auto read = reads_.begin(); batch.running > 0 && read != reads_.end();) {
+    if (read->batch != &batch || (!wait && rbd_aio_is_complete(read->request.completion) == 0)) {
+      ++read;
+      continue;
+    }
+    batch.failed |= finish(Direction::kRead, read->request) != 0;
+    --batch.running;
+    read = reads_.erase(read);
+  }
+}
 
 int run_batch(rbd_image_t image, Direction direction, std::span<const Transfer> batch) {
   std::vector<Request> requests = merge(batch);

@@ -8,6 +8,7 @@
 #include <cerrno>
 #include <chrono>
 #include <cstdint>
+#include <exception>
 #include <memory>
 #include <optional>
 #include <span>
@@ -67,6 +68,8 @@ class RbdStore final : public Store {
   void read(std::span<const Transfer> batch) override {
     call("cannot read from the store", [&]() REQUIRES_SHARED(in_use_) { return transfer(Direction::kRead, batch); });
   }
+
+  std::unique_ptr<ReadQueue> make_read_queue() override { return std::make_unique<Queue>(*this); }
 
   void write(std::span<const Transfer> batch, WriteMode mode) override {
     call("cannot write to the store", [&]() REQUIRES_SHARED(in_use_) { return write_when_there_is_room(batch); });
@@ -130,6 +133,40 @@ class RbdStore final : public Store {
   [[nodiscard]] bool writable() const override { return writable_; }
 
  private:
+  class Queue final : public ReadQueue {
+   public:
+    explicit Queue(RbdStore& store) : store_(store) {}
+
+    void add(std::span<const Transfer> reads, Batch& batch) noexcept override {
+      try {
+        store_.call("cannot read from the store",
+                    [&]() REQUIRES_SHARED(store_.in_use_) { return reads_.begin(store_.image_->get(), reads, batch); });
+      } catch (const std::exception&) {
+        batch.failed = true;
+      }
+    }
+    void submit() noexcept override {}
+
+    bool has_ended(Batch& batch) noexcept override {
+      reads_.collect(batch, false);
+      return batch.running == 0;
+    }
+
+    void wait(Batch& batch) noexcept override {
+      if (has_ended(batch)) return;
+      try {
+        const StallWatch::Wait wait(store_.stalls_);
+        reads_.collect(batch, true);
+      } catch (const std::exception&) {
+        reads_.collect(batch, true);
+      }
+    }
+
+   private:
+    RbdStore& store_;
+    BackgroundReads reads_;
+  };
+
   void require_open() const REQUIRES_SHARED(in_use_) {
     if (!image_) throw Error(ESHUTDOWN, "the image was closed");
   }
