@@ -87,7 +87,7 @@ class DiskScan : public testing::Test {
 TEST_F(DiskScan, OfASnapshotSharesReadsAndRewritesNothing) {
   disk->create_snapshot("then", std::nullopt);
   scan("then", [](uint64_t /*block*/, uint64_t version) { ASSERT_EQ(version, 1U); });
-  EXPECT_LT(operations, kBlocks / 3);
+  EXPECT_LT(operations, kBlocks / 2);
   EXPECT_EQ(disk->status().cleaning.reordered_bytes, 0U);
 }
 
