@@ -201,7 +201,7 @@ void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
   const Request request(*this);
   const uint64_t end = offset + buffer.size();
   const ScanDetector::Step step = scan_.on_read(offset, buffer.size());
-  if (waiting_ && waiting_->take(offset, buffer, step.run_bytes > 0)) return;
+  if (waiting_ && waiting_->take(offset, buffer)) return;
   uint64_t ready = 0;
   if (step.in_scan()) {
     follow_scan(step, end);

@@ -56,8 +56,12 @@ Disk::Disk(LockedImage image, const Settings& settings)
 Disk::~Disk() = default;
 
 void Disk::start() { parts_->workers.start(); }
-void Disk::stop() { parts_->workers.stop(); }
 bool Disk::busy() const { return parts_->workers.busy(); }
+
+void Disk::stop() {
+  parts_->gatherer.stop();
+  parts_->workers.stop();
+}
 
 void Disk::close() {
   const AtExit release([this] { parts_->locked.store().release(); });

@@ -32,18 +32,22 @@ constexpr Bridging kBridgeSparingly{kBridgeEvenly.longest_gap, kBridgeEvenly.mea
 // If scattered blocks come faster than this, plain read-ahead does better, and gathering rests for kPause.
 constexpr Duration kSlowBlock = 30us;
 constexpr Duration kPause = 2s;
+// The reader waits for a window, so on a very slow store the rest of it is left to plain read-ahead.
+constexpr Duration kLongestLoad = 4s;
 // A scan that has not advanced for this long gives way to another.
 constexpr Duration kAbandonedAfter = 2s;
 
 }  // namespace
 
 Gatherer::~Gatherer() {
-  {
-    const MutexLock lock(mutex_);
-    stopping_ = true;
-  }
-  changed_.notify_all();
+  stop();
   if (thread_.joinable()) thread_.join();
+}
+
+void Gatherer::stop() {
+  const MutexLock lock(mutex_);
+  stopping_ = true;
+  changed_.notify_all();
 }
 
 void Gatherer::await(const ScanPosition& position) {
@@ -54,14 +58,16 @@ void Gatherer::await(const ScanPosition& position) {
     const ByteRange next{position.offset, std::min(kMiB, position.limit - position.offset)};
     if (engine_.scattered_blocks(position.view, next).empty()) return;
   }
-  if (const std::shared_ptr<Window> window = open(position)) changed_.wait(lock, [&] { return window->loaded; });
+  if (const std::shared_ptr<Window> window = open(position))
+    changed_.wait(lock, [&] { return window->loaded || stopping_; });
 }
 
 bool Gatherer::reach(const ScanPosition& position) {
   MutexLock lock(mutex_);
   const std::shared_ptr<Window> window = find(position);
   if (!window) return false;
-  changed_.wait(lock, [&] { return window->loaded; });
+  changed_.wait(lock, [&] { return window->loaded || stopping_; });
+  if (stopping_) return false;
   last_used_ = engine_.clock().elapsed();
   try {
     // The defragmenter may still need the blocks just behind the reader.
@@ -92,7 +98,7 @@ bool Gatherer::continues(const ScanPosition& position) const {
 
 bool Gatherer::may_open(const ScanPosition& position) const {
   const Duration now = engine_.clock().elapsed();
-  if (now < paused_until_) return false;
+  if (now < paused_until_ || stopping_) return false;
   return windows_.empty() || continues(position) || (windows_.back()->loaded && now - last_used_ >= kAbandonedAfter);
 }
 
@@ -142,6 +148,7 @@ bool Gatherer::load(Window& window) {
     const Blocks memory = make_blocks(kBatchBlocks);
     const Duration start = engine_.clock().elapsed();
     for (std::span<const Lba> rest = window.blocks; !rest.empty() && !stopping_;) {
+      if (engine_.clock().elapsed() - start > kLongestLoad) break;
       const size_t count = std::min(kBatchBlocks, rest.size());
       engine_.read_listed(view, rest.first(count), {memory.get(), count}, Caching::kKeep, kBridgeSparingly);
       rest = rest.subspan(count);

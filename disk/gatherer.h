@@ -28,6 +28,9 @@ class Gatherer {
   Gatherer& operator=(const Gatherer&) = delete;
   ~Gatherer();
 
+  // From now on nothing is gathered, and nobody waits.
+  void stop();
+
   // Call before reading ahead at `position`. Returns once the blocks there are in the cache, if they are worth it.
   void await(const ScanPosition& position);
   // The scan's reader has got here. Returns whether the blocks here have been gathered, and were slow to come.

@@ -7,6 +7,7 @@
 #include <chrono>
 #include <cstdint>
 #include <functional>
+#include <future>
 #include <memory>
 #include <optional>
 #include <span>
@@ -17,8 +18,10 @@
 
 #include "disk/connection.h"
 #include "disk/disk.h"
+#include "disk/gatherer.h"
 #include "disk/image.h"
 #include "disk/scan_detector.h"
+#include "disk/scan_position.h"
 #include "disk/settings.h"
 #include "engine/base/block.h"
 #include "engine/base/progress.h"
@@ -50,6 +53,7 @@ class DiskScan : public testing::Test {
     store->read_fails = [this, end = uint64_t{0}](const Transfer& transfer) mutable {
       if (std::exchange(end, transfer.offset + transfer.bytes) == transfer.offset) return false;
       ++operations;
+      if (const auto action = std::exchange(before_operation, nullptr)) action();
       std::this_thread::sleep_for(1ms);
       return false;
     };
@@ -81,6 +85,7 @@ class DiskScan : public testing::Test {
   }
 
   std::atomic<uint64_t> operations = 0;
+  std::function<void()> before_operation;  // Runs once.
   std::unique_ptr<Disk> disk;
 };
 
@@ -105,6 +110,23 @@ TEST_F(DiskScan, WritesBackWhatItPaidForAndSeesEveryWriteAheadOfIt) {
   });
   EXPECT_GT(reordered, 0U);
   EXPECT_TRUE(disk->check(ignore_progress).damaged.empty());
+}
+
+TEST_F(DiskScan, AStopDoesNotWaitForAWindow) {
+  const ScanPosition position{kLive, 0, 8 * kMiB, kBlocks * kBlockBytes};
+  std::promise<void> hung;
+  std::promise<void> released;
+  Gatherer gatherer(image_of(*disk).engine);
+  before_operation = [&] {
+    hung.set_value();
+    released.get_future().wait();
+  };
+  std::jthread reader([&] { gatherer.await(position); });
+  hung.get_future().wait();
+  gatherer.stop();
+  reader.join();
+  EXPECT_FALSE(gatherer.reach(position));
+  released.set_value();
 }
 
 TEST(ScanDetector, AReadThatWasOvertakenDoesNotEndTheScan) {

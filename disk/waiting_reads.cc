@@ -11,9 +11,9 @@
 
 namespace logdisk {
 
-bool WaitingReads::take(uint64_t offset, std::span<std::byte> buffer, bool sequential) {
+bool WaitingReads::take(uint64_t offset, std::span<std::byte> buffer) {
   const ByteRange present{offset, buffer.size()};
-  last_end_ = offset + buffer.size();
+  const bool sequential = ScanDetector::continues(std::exchange(last_end_, offset + buffer.size()), present);
   if (++reads_since_miss_ > kWarmAfterReads) {
     early_.expect({});
     return false;

@@ -22,8 +22,8 @@ class WaitingReads {
 
   WaitingReads(Engine& engine, Epoch view, List list) : early_(engine, view), list_(std::move(list)) {}
 
-  // Call for each read. Returns false if the caller must do it. `sequential` says that it continues the last one.
-  bool take(uint64_t offset, std::span<std::byte> buffer, bool sequential);
+  // Call for each read. Returns false if the caller must do it.
+  bool take(uint64_t offset, std::span<std::byte> buffer);
   // The caller's own read needed the store.
   void note_miss() { reads_since_miss_ = 0; }
   // Call before the thread waits for something else.

@@ -2,6 +2,7 @@
 // Private to engine/. Other folders go through engine.h, cleaner_access.h or recovery_access.h.
 #pragma once
 
+#include <atomic>
 #include <cstddef>
 #include <cstdint>
 #include <functional>
@@ -75,6 +76,7 @@ struct Core {
   Background& background;
   Doorbells bells;
   const uint64_t image_id;
+  std::atomic<uint64_t> early_readers = 0;  // The instances of EarlyReads that have reads.
 
   Geometry geometry GUARDED_BY(engine_lock);
   Tables tables GUARDED_BY(engine_lock);

@@ -9,12 +9,14 @@
 #include <memory>
 #include <new>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "engine/base/at_exit.h"
 #include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
+#include "engine/base/headway.h"
 #include "engine/base/types.h"
 #include "engine/block_reader.h"
 #include "engine/core.h"
@@ -24,10 +26,16 @@
 #include "engine/store/store.h"
 
 namespace logdisk {
+namespace {
+
+// All connections share this many I/Os, since on a slow store a longer queue only delays flushes and a stop.
+constexpr uint64_t kSharedOperations = 128;
+
+}  // namespace
 
 struct EarlyReads::Read {
   enum class State {
-    kUnplanned,  // A page of its map is not in memory.
+    kUnplanned,  // A page of its map is not in memory, or too many I/Os are under way.
     kPlanned,
     kBegun,
     kGivenUp,
@@ -43,6 +51,7 @@ struct EarlyReads::Read {
   const BlockRange blocks;
   const Blocks memory;
   BlockReader reader;
+  std::vector<Transfer> transfers;
   ReadQueue::Batch batch;
   State state = State::kUnplanned;
 };
@@ -55,7 +64,7 @@ void EarlyReads::expect(std::span<const ByteRange> ranges) {
   size_t known = 0;
   while (known < std::min(reads_.size(), ranges.size()) && reads_[known]->range == ranges[known]) ++known;
   drop_from(known);
-  if (known == ranges.size()) return;
+  if (ranges.empty()) return;
   try {
     if (!queue_ && core_.clock.elapsed() >= next_try_) {
       next_try_ = core_.clock.elapsed() + std::chrono::seconds(10);
@@ -67,7 +76,7 @@ void EarlyReads::expect(std::span<const ByteRange> ranges) {
       const uint64_t count = BlockRange(range.offset, range.bytes).count;
       if ((blocks_ + count) * kBlockBytes > kMostBytes) break;
       reads_.push_back(std::make_unique<Read>(core_, view_, range));
-      blocks_ += count;
+      if (std::exchange(blocks_, blocks_ + count) == 0) ++core_.early_readers;
     }
     begin_unplanned();
   } catch (const std::bad_alloc&) {
@@ -79,8 +88,7 @@ EarlyReads::Taken EarlyReads::take(uint64_t offset, std::span<std::byte> buffer)
   if (!is_next({offset, buffer.size()})) return Taken::kNo;
   Read& read = *reads_.front();
   const AtExit done([&] {
-    queue_->wait(read.batch);
-    blocks_ -= read.blocks.count;
+    retire(read);
     reads_.pop_front();
   });
   try {
@@ -108,10 +116,15 @@ bool EarlyReads::is_next(ByteRange range) const { return !reads_.empty() && read
 
 // A read that lacks a page waits until it is the next. By then others lack pages too, and one batch gets them all.
 void EarlyReads::begin_unplanned() {
+  const uint64_t share = divide_up(kSharedOperations, std::max<uint64_t>(core_.early_readers, 1));
   Lock lock(core_.mutex);
   for (const std::unique_ptr<Read>& read : reads_) {
+    if (operations_ >= share && read != reads_.front()) break;
     try {
-      if (read->state == Read::State::kUnplanned && read->reader.try_to_plan()) read->state = Read::State::kPlanned;
+      if (read->state != Read::State::kUnplanned || !read->reader.try_to_plan()) continue;
+      read->transfers = read->reader.transfers();
+      operations_ += read->transfers.size();
+      read->state = Read::State::kPlanned;
     } catch (const Error&) {
       read->state = Read::State::kGivenUp;
     }
@@ -119,7 +132,7 @@ void EarlyReads::begin_unplanned() {
   lock.unlock();
   for (const std::unique_ptr<Read>& read : reads_) {
     if (read->state != Read::State::kPlanned) continue;
-    queue_->add(read->reader.transfers(), read->batch);
+    queue_->add(read->transfers, read->batch);
     read->state = Read::State::kBegun;
   }
   queue_->submit();
@@ -136,10 +149,15 @@ void EarlyReads::load_pages() {
 }
 
 void EarlyReads::drop_from(size_t index) {
-  for (; reads_.size() > index; reads_.pop_back()) {
-    queue_->wait(reads_.back()->batch);
-    blocks_ -= reads_.back()->blocks.count;
-  }
+  for (; reads_.size() > index; reads_.pop_back()) retire(*reads_.back());
+}
+
+void EarlyReads::retire(Read& read) {
+  queue_->wait(read.batch);
+  if (!read.transfers.empty() && !read.batch.failed) headway::note();
+  operations_ -= read.transfers.size();
+  blocks_ -= read.blocks.count;
+  if (blocks_ == 0) --core_.early_readers;
 }
 
 }  // namespace logdisk

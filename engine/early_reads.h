@@ -49,6 +49,7 @@ class EarlyReads {
   void begin_unplanned() EXCLUDES(engine_lock);
   void load_pages() EXCLUDES(engine_lock);
   void drop_from(size_t index);
+  void retire(Read& read);
 
   Core& core_;
   const Epoch view_;
@@ -56,6 +57,7 @@ class EarlyReads {
   Duration next_try_{};               // To make it.
   std::deque<std::unique_ptr<Read>> reads_;
   uint64_t blocks_ = 0;
+  uint64_t operations_ = 0;
 };
 
 }  // namespace logdisk

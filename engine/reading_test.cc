@@ -3,11 +3,14 @@
 
 #include <chrono>
 #include <cstdint>
+#include <deque>
+#include <span>
 #include <utility>
 #include <vector>
 
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
+#include "engine/base/headway.h"
 #include "engine/base/types.h"
 #include "engine/early_reads.h"
 #include "engine/format/geometry.h"
@@ -122,6 +125,23 @@ TEST_F(ColdMap, EarlyReadsShareTheBatchesThatLoadTheirPages) {
   Block block;
   for (const ByteRange& range : ranges) EXPECT_EQ(early.take(range.offset, block.bytes), EarlyReads::Taken::kFromStore);
   EXPECT_EQ(calls / 2, 1U);
+}
+
+TEST(EarlyReads, ManyConnectionsShareOneQueueLength) {
+  Rig rig(small_geometry());
+  fill(rig, 1);
+  rig.engine().flush();
+  std::vector<ByteRange> ranges;
+  for (uint64_t block = 0; block < 400; block += 2) ranges.push_back({block * kBlockBytes, kBlockBytes});
+  const uint64_t before = rig.store.bytes_read;
+  headway::take();
+  {
+    std::deque<EarlyReads> connections;
+    for (int i = 0; i < 32; ++i) connections.emplace_back(rig.engine(), kLive).expect(std::span(ranges).first(1));
+    for (EarlyReads& early : connections) early.expect(ranges);
+  }
+  EXPECT_EQ(rig.store.bytes_read - before, 128 * kBlockBytes);
+  EXPECT_TRUE(headway::take()) << "a stop must see that the store is at work";
 }
 
 TEST(EarlyReads, ADamagedBlockIsLeftToThePlainRead) {

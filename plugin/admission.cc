@@ -29,7 +29,7 @@ constexpr uint64_t kFewClients = 4;
 
 // What is kept for management commands and for the store.
 constexpr uint64_t kReservedDescriptors = 128;
-constexpr uint64_t kReservedThreads = 8;
+constexpr uint64_t kReservedThreads = 14;
 
 // A thread's buffers, and nbdkit's own for the largest request that the plugin advertises.
 constexpr uint64_t kBufferBytesPerThread = 10 * kMiB;

@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <chrono>
 #include <climits>
@@ -103,9 +104,13 @@ void ClientSockets::set_handshaking(bool handshaking) {
   if (handshaking) handshake_began_.ring();
 }
 
-bool ClientSockets::explains(std::string_view message) const {
-  // Under nbdkit's parallel model, requests run on threads that have no line.
-  return own_line != nullptr ? own_line->group->is_hung_up() : stopping_ && message.ends_with("Broken pipe");
+bool ClientSockets::explains(std::string_view message) {
+  if (own_line != nullptr) return own_line->group->is_hung_up();
+  // Under nbdkit's parallel model, requests run on threads that have no line, so any connection's end must do.
+  constexpr std::array kTransfers{"read request: ", "read data: ", "write reply: ", "write data: "};
+  return SocketGroup::any_is_hung_up() && std::ranges::any_of(kTransfers, [&](const char* transfer) {
+           return message.find(transfer) != std::string_view::npos;
+         });
 }
 
 std::optional<Duration> ClientSockets::end_overdue_handshakes() {

@@ -38,7 +38,7 @@ class ClientSockets {
   static void introduce(Peer& peer, bool peek);
   void set_handshaking(bool handshaking);
   // Whether a line that nbdkit logs only reports the effect of hanging up.
-  [[nodiscard]] bool explains(std::string_view message) const;
+  [[nodiscard]] static bool explains(std::string_view message);
 
  private:
   struct Line {

@@ -110,7 +110,7 @@ void Server::start() {
   // Look before an rbd: image is opened, since Ceph may listen on a socket of its own.
   listeners_.emplace([this](int descriptor) { return control_ && control_->listens_on(descriptor); });
   sockets_.emplace(*listeners_, peer_timeout_);
-  log_.start([this](std::string_view line) { return sockets_->explains(line); });
+  log_.start(ClientSockets::explains);
   sockets_->start();
   stopper_->watch([this] {
     listeners_->stop_accepting();

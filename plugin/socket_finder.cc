@@ -19,7 +19,7 @@ std::vector<ForeignSocket> SocketGroup::sockets() const {
 
 void SocketGroup::hang_up() {
   const MutexLock lock(mutex_);
-  hung_up_ = true;
+  if (!hung_up_.exchange(true)) ++hung_up_groups;
   for (const ForeignSocket& socket : sockets_) {
     if (const Descriptor borrowed = socket.borrow()) shutdown(borrowed.get(), SHUT_RDWR);
   }

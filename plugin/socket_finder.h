@@ -22,15 +22,23 @@ namespace logdisk {
 // Usually one socket. None if it could not be found. Any thread may call.
 class SocketGroup {
  public:
+  SocketGroup() = default;
+  SocketGroup(const SocketGroup&) = delete;
+  SocketGroup& operator=(const SocketGroup&) = delete;
+  ~SocketGroup() { hung_up_groups -= hung_up_ ? 1 : 0; }
+
   [[nodiscard]] std::vector<ForeignSocket> sockets() const;
   // Shuts them all down.
   void hang_up();
   // Whether their peers have all closed or reset them.
   [[nodiscard]] bool is_deserted() const;
   [[nodiscard]] bool is_hung_up() const { return hung_up_; }
+  [[nodiscard]] static bool any_is_hung_up() { return hung_up_groups > 0; }
 
  private:
   friend class SocketFinder;
+
+  static inline std::atomic<size_t> hung_up_groups = 0;
 
   mutable Mutex mutex_;
   std::vector<ForeignSocket> sockets_ GUARDED_BY(mutex_);

@@ -63,7 +63,7 @@ def shim(tmp_path_factory: pytest.TempPathFactory) -> Path:
 
 @pytest.fixture(scope="session")
 def newer_nbdkit() -> dict[str, str]:
-    """An environment in which nbdkit is a release from 1.34 on. It cannot load this system's filters."""
+    """An environment in which nbdkit is a release from 1.34 on."""
     return {"PATH": run(ROOT / "ci/fetch-nbdkit").stdout.strip() + os.pathsep + os.environ["PATH"]}
 
 

@@ -143,7 +143,8 @@ def test_a_limit_that_leaves_no_room_for_clients_gets_a_warning(image: Path, ser
     assert "(ulimit -v or -d) is too low" in serve(image, prefix=["prlimit", f"--as={500 * MIB}"]).log()
 
 
-def test_the_cache_does_not_grow_for_blocks_that_replace_others(server: Server) -> None:
+def test_the_cache_does_not_grow_for_blocks_that_replace_others(image: Path, serve: Serve) -> None:
+    server = serve(image, "parallel=off")  # Each further thread would add buffers of its own.
     data = noise(4 * MIB)
     with connected(server) as handle:
         for round_number in range(30):

@@ -4,6 +4,7 @@ import json
 import os
 import select
 import shlex
+import shutil
 import signal
 import subprocess
 import time
@@ -70,6 +71,12 @@ def connect(uri: str, export: str = "", meta_contexts: Sequence[str] = ()) -> nb
     return handle
 
 
+def filter_of(name: str) -> str:
+    """A filter's name or, for the nbdkit of ci/fetch-nbdkit, its path."""
+    own = Path(shutil.which("nbdkit") or "nbdkit").with_name("filters") / f"nbdkit-{name}-filter.so"
+    return str(own) if own.exists() else name
+
+
 class Server:
     """One server process for one image. It can be started again after stop() or kill().
 
@@ -91,7 +98,7 @@ class Server:
         self.uri = ""
         self._args = args
         self._nbdkit = nbdkit
-        self._filters = [f"--filter={name}" for name in filters]
+        self._filters = [f"--filter={filter_of(name)}" for name in filters]
         self._listen = listen
         self._prefix = (*PASS_SOCKET, *prefix) if held else prefix
         self._stdin = held.fileno() if held else subprocess.DEVNULL
