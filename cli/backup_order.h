@@ -26,6 +26,7 @@ class BackupOrder {
   void note_read(uint64_t bytes, Duration took);
   // Takes ranges as BackupSource::read() does. Returns false if they should be read at once.
   bool put_off(std::span<const ByteRange> ranges);
+  [[nodiscard]] bool is_slow() const { return slow_; }
   [[nodiscard]] bool is_full() const { return blocks_.size() >= kMostBlocks; }
   [[nodiscard]] uint64_t bytes() const { return blocks_.size() * kBlockBytes; }
   // Calls `read` with all that was put off, as many ranges at a time as BackupSource::read() takes.

@@ -50,6 +50,7 @@ class Transfer {
         compare_window(done, std::min(kMaxReadBytes, source_.size() - done), by_checksum);
       }
     });
+    catch_up();
     return result_;
   }
 
@@ -61,12 +62,21 @@ class Transfer {
     blocks.back() = {};
     target_.read(offset, std::as_writable_bytes(blocks).first(bytes));
     held_offset_ = offset;
-    const std::vector<bool> sound = by_checksum ? source_.verify(offset, blocks) : std::vector<bool>(blocks.size());
-    for (uint64_t within = 0; within < bytes; within += kBlockBytes) {
-      if (!sound[within / kBlockBytes]) fetch(offset + within, std::min(kBlockBytes, bytes - within));
-    }
-    flush();
-    bar_.show(offset + bytes, source_.size());
+    // A block that fails its checksum differs, so it can be put off and then written without a comparison.
+    const bool sorts = writing_ && order_.is_slow();
+    const std::vector<bool> sound =
+        by_checksum || sorts ? source_.verify(offset, blocks) : std::vector<bool>(blocks.size());
+    const auto fetch_those = [&](bool passed) {
+      may_put_off_ = sorts && !passed;
+      for (uint64_t within = 0; within < bytes; within += kBlockBytes) {
+        if (sound[within / kBlockBytes] == passed) fetch(offset + within, std::min(kBlockBytes, bytes - within));
+      }
+      flush();
+    };
+    fetch_those(false);
+    if (!by_checksum) fetch_those(true);
+    reached_ = offset + bytes;
+    show_progress();
   }
 
   // Gathers ranges into few requests.
@@ -83,8 +93,7 @@ class Transfer {
 
   void flush() {
     if (ranges_.empty()) return;
-    // A comparison holds only one window of the target, so it cannot put blocks off.
-    if (held_ || !order_.put_off(ranges_)) order_.note_read(gathered_, read_and_settle(ranges_));
+    if (!may_put_off_ || !order_.put_off(ranges_)) order_.note_read(gathered_, read_and_settle(ranges_));
     reached_ = ranges_.back().offset + ranges_.back().bytes;
     show_progress();
     ranges_.clear();
@@ -93,13 +102,16 @@ class Transfer {
   }
 
   void catch_up() {
+    // These blocks lie outside the window of the target that is held.
+    Blocks held = std::move(held_);
     order_.drain([&](std::span<const ByteRange> ranges) {
       read_and_settle(ranges);
       show_progress();
     });
+    held_ = std::move(held);
   }
 
-  void show_progress() { bar_.show(reached_ - order_.bytes(), source_.size()); }
+  void show_progress() { bar_.show(excess(reached_, order_.bytes()), source_.size()); }
 
   // Returns how long the reading took.
   Duration read_and_settle(std::span<const ByteRange> ranges) {
@@ -156,6 +168,7 @@ class Transfer {
   const bool writing_;
   ProgressBar bar_;
   BackupOrder order_{source_};
+  bool may_put_off_ = true;
   uint64_t reached_ = 0;
   std::vector<ByteRange> ranges_;
   uint64_t gathered_ = 0;

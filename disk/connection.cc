@@ -1,3 +1,4 @@
+// Opening and closing a Connection, and its changes. connection_reads.cc and connection_backup.cc have the rest.
 #include "disk/connection.h"
 
 #include <fmt/core.h>
@@ -18,22 +19,18 @@
 #include <utility>
 #include <vector>
 
-#include "cleaner/defragmenter.h"
 #include "disk/clients.h"
-#include "disk/digest.h"
+#include "disk/connection_request.h"
 #include "disk/disk_parts.h"
 #include "disk/export_name.h"
 #include "disk/gatherer.h"
 #include "disk/open_image.h"
-#include "disk/read_ahead.h"
 #include "disk/reports.h"
-#include "disk/scan_detector.h"
 #include "disk/scan_position.h"
 #include "disk/snapshots.h"
 #include "disk/waiting_reads.h"
 #include "disk/workers.h"
 #include "engine/base/block.h"
-#include "engine/base/byte_ranges.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
@@ -45,19 +42,9 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
-#include "engine/store/bridging.h"
 
 namespace logdisk {
 namespace {
-
-constexpr uint64_t kWindowBytes = Defragmenter::kWindowBlocks * kBlockBytes;
-
-// A CRC is too weak to stand for its block.
-Digest digest_in(const Mapping& mapping) {
-  if (!mapping.place()) return kZeroesDigest;
-  return mapping.place() == kLostPlace || is_crc(mapping.checksum()) ? kUnknownDigest
-                                                                     : Digest{mapping.checksum().value};
-}
 
 void warn_if_doubtful(std::string_view name, const Point& point, WallTime now, bool clock_is_behind) {
   if (!name.starts_with('@')) return;
@@ -114,18 +101,6 @@ std::string verdict_on(DiskParts& parts, std::string_view text, bool may_write, 
 }
 
 }  // namespace
-
-// A request from arrival to answer, which a stop and a cut wait for.
-class Connection::Request {
- public:
-  explicit Request(const Connection& connection) : of_disk_(connection.parts_.workers) {
-    if (connection.client_ != nullptr) of_client_.emplace(connection.parts_.clients, *connection.client_);
-  }
-
- private:
-  Workers::Request of_disk_;
-  std::optional<Clients::Request> of_client_;
-};
 
 Connection::Connection(Disk& disk, std::string_view name, bool read_only, Peer peer) : parts_(*disk.parts_) {
   const bool may_write = !read_only && parts_.image.engine.writable();
@@ -197,21 +172,6 @@ std::set<std::string> Connection::other_clients() const {
   return others;
 }
 
-void Connection::read(uint64_t offset, std::span<std::byte> buffer) {
-  const Request request(*this);
-  const uint64_t end = offset + buffer.size();
-  const ScanDetector::Step step = scan_.on_read(offset, buffer.size());
-  if (waiting_ && waiting_->take(offset, buffer)) return;
-  uint64_t ready = 0;
-  if (step.in_scan()) {
-    follow_scan(step, end);
-    ready = parts_.read_ahead.take(view_, offset, buffer);
-  } else if (step.widen_to != 0) {
-    widen(offset, step.widen_to);
-  }
-  if (parts_.image.engine.read(view_, offset + ready, buffer.subspan(ready)) && waiting_) waiting_->note_miss();
-}
-
 void Connection::write(uint64_t offset, std::span<const std::byte> data, bool durable) {
   begin_writing();
   const Request request(*this);
@@ -240,89 +200,9 @@ void Connection::make_durable() {
   parts_.image.engine.flush();
 }
 
-void Connection::prefetch(uint64_t offset, uint64_t bytes) {
-  const Request request(*this);
-  parts_.image.engine.prefetch(view_, offset, bytes);
-}
-
 std::vector<Extent> Connection::extents(uint64_t offset, uint64_t bytes, size_t most) {
   const Request request(*this);
   return parts_.image.engine.extents(view_, offset, bytes, most);
-}
-
-std::vector<uint64_t> Connection::salvage(uint64_t offset, std::span<std::byte> buffer) {
-  const auto can_read = [&](uint64_t start, std::span<std::byte> part) {
-    try {
-      read(start, part);
-      return true;
-    } catch (const Error& error) {
-      require_damage(error);
-      return false;
-    }
-  };
-  std::vector<uint64_t> damaged;
-  if (can_read(offset, buffer)) return damaged;
-  for (uint64_t done = 0; done < buffer.size(); done += kBlockBytes) {
-    const std::span block = buffer.subspan(done, std::min<uint64_t>(kBlockBytes, buffer.size() - done));
-    if (!can_read(offset + done, block)) damaged.push_back(offset + done);
-  }
-  return damaged;
-}
-
-void Connection::require_damage(const Error& error) {
-  if (error.code() == ESHUTDOWN || error.code() == EINVAL || error.code() == ENOMEM || error.code() == ECONNABORTED)
-    throw error;
-  parts_.image.engine.require_readable(view_);
-}
-
-void Connection::read_together(std::span<const ByteRange> ranges, std::span<std::byte> buffer) {
-  const Request request(*this);
-  const std::vector<Lba> lbas = blocks_in(ranges);
-  const Blocks memory = make_blocks(lbas.size());
-  const Bridging bridging = trial_.next(lbas.size(), parts_.clock.elapsed());
-  parts_.image.engine.read_listed(view_, lbas, {memory.get(), lbas.size()}, Caching::kPass, bridging);
-  const Block* next = memory.get();
-  for (const ByteRange& range : ranges) {
-    std::memcpy(buffer.data(), next, range.bytes);
-    buffer = buffer.subspan(range.bytes);
-    next += divide_up(range.bytes, kBlockBytes);
-  }
-}
-
-std::vector<Pba> Connection::places(std::span<const ByteRange> ranges) {
-  const Request request(*this);
-  std::vector<Pba> places;
-  try {
-    for (const auto& [offset, bytes] : ranges) {
-      std::ranges::transform(parts_.image.engine.mappings(view_, {offset / kBlockBytes}, divide_up(bytes, kBlockBytes)),
-                             std::back_inserter(places), &Mapping::place);
-    }
-  } catch (const Error& error) {
-    require_damage(error);
-    places.clear();
-  }
-  return places;
-}
-
-std::vector<Digest> Connection::digests(ByteRange range) {
-  const Request request(*this);
-  std::vector<Digest> digests(divide_up(range.bytes, kBlockBytes), kUnknownDigest);
-  try {
-    const std::vector<Mapping> mappings =
-        parts_.image.engine.mappings(view_, {range.offset / kBlockBytes}, digests.size());
-    std::ranges::transform(mappings, digests.begin(), digest_in);
-  } catch (const Error& error) {
-    require_damage(error);
-  }
-  return digests;
-}
-
-uint64_t Connection::changes_since(const Connection& base, uint64_t offset, uint64_t end, std::vector<Extent>& found) {
-  const Request request(*this);
-  const Request of_base(base);
-  Engine& engine = parts_.image.engine;
-  Lock lock(engine.mutex());
-  return engine.points().changes(lock, view_, base.view_, offset, end, found);
 }
 
 // This may wait for other connections' requests, so it must not count as a request of this one.
@@ -349,32 +229,6 @@ void Connection::prepare_to_write() {
   parts_.image.activate();
   // Activating once is enough, since no rollback can begin while this connection lasts.
   prepared_ = true;
-}
-
-void Connection::widen(uint64_t offset, uint64_t end) {
-  try {
-    parts_.image.engine.prefetch(view_, offset, excess(std::min(end, size_), offset));
-  } catch (const Error&) {
-    // Read-ahead errors are ignored. If the client does read the bad block, it gets the error then.
-  }
-}
-
-void Connection::follow_scan(const ScanDetector::Step& step, uint64_t end) {
-  if (end / ReadAhead::kChunkBytes <= step.last_end / ReadAhead::kChunkBytes || end > size_) return;
-  const ScanPosition position{view_, end - step.run_bytes, end, divide_up(size_, kBlockBytes) * kBlockBytes};
-  parts_.read_ahead.request(position);
-  const bool gathered = parts_.gatherer.reach(position.moved_to(end - 1));
-  if (view_ != kLive) return;
-
-  // Tell the defragmenter of each of its windows once the scan is past its middle.
-  OpenImage& image = parts_.image;
-  const auto windows_before = [](uint64_t offset) { return (offset + kWindowBytes / 2) / kWindowBytes; };
-  const uint64_t from = step.last_end < position.start + ScanDetector::kScanBytes ? position.start : step.last_end;
-  for (uint64_t window = windows_before(from); window < windows_before(end); ++window) {
-    Lock lock(image.engine.mutex());
-    const Lba first{window * Defragmenter::kWindowBlocks};
-    gathered&& image.active() ? image.defragmenter.write_back(lock, first) : image.defragmenter.note_scan(first);
-  }
 }
 
 }  // namespace logdisk

@@ -121,14 +121,18 @@ std::shared_ptr<Gatherer::Window> Gatherer::open(ScanPosition position) {
   return windows_.back();
 }
 
+std::shared_ptr<Gatherer::Window> Gatherer::next_to_load() const {
+  const auto next = std::ranges::find_if(windows_, [](const auto& window) { return !window->loaded; });
+  return next == windows_.end() ? nullptr : *next;
+}
+
 void Gatherer::work() {
   for (MutexLock lock(mutex_); !stopping_;) {
-    const auto next = std::ranges::find_if(windows_, [](const auto& window) { return !window->loaded; });
-    if (next == windows_.end()) {
+    const std::shared_ptr<Window> window = next_to_load();
+    if (!window) {
       changed_.wait(lock);
       continue;
     }
-    const std::shared_ptr<Window> window = *next;
     {
       const MutexUnlocked unlocked(mutex_);
       window->slow = load(*window);

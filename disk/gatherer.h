@@ -54,6 +54,7 @@ class Gatherer {
   [[nodiscard]] bool continues(const ScanPosition& position) const REQUIRES(mutex_);
   [[nodiscard]] bool may_open(const ScanPosition& position) const REQUIRES(mutex_);
   std::shared_ptr<Window> open(ScanPosition position) REQUIRES(mutex_);
+  [[nodiscard]] std::shared_ptr<Window> next_to_load() const REQUIRES(mutex_);
   void work();
   bool load(Window& window) EXCLUDES(mutex_);
 

@@ -39,6 +39,7 @@ std::vector<uint64_t> operations_for(const std::vector<uint64_t>& places, Bridgi
   };
   std::vector<Block> memory(places.size());
   std::vector<Destination> blocks;
+  blocks.reserve(places.size());
   for (const uint64_t place : places) blocks.emplace_back(Pba{place}, &memory[blocks.size()]);
   EXPECT_TRUE(read_scattered(store, blocks, bridging));
   return lengths;

@@ -83,6 +83,7 @@ class SimStore::Queue final : public ReadQueue {
   void submit() noexcept override {}
   bool has_ended(Batch& batch) noexcept override { return batch.running == 0; }
 
+  // NOLINTNEXTLINE(bugprone-exception-escape): a read that breaks the store's contract should end the test
   void wait(Batch& batch) noexcept override {
     const AllocationsMayFail ours(false);
     if (std::exchange(batch.running, 0) == 0) return;

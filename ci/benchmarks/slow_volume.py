@@ -19,7 +19,7 @@ def await_file(path: Path, maker: "subprocess.Popen[bytes]") -> None:
 
 @contextmanager
 def slow_volume(parent: str, wanted: bool = True) -> Iterator[str]:
-    """Yields a folder on ext4, on a loop device, on nbdfuse, on nbdkit's delay filter. It takes up to 8 GiB of memory."""
+    """Yields a folder on ext4, on a loop device, on nbdfuse, on nbdkit's delay filter over 8 GiB of memory."""
     if not wanted:
         yield parent
         return
@@ -33,8 +33,9 @@ def slow_volume(parent: str, wanted: bool = True) -> Iterator[str]:
              "memory", "8G", "rdelay=1ms", "wdelay=1ms"]))
         stack.callback(server.terminate)
         await_file(socket, server)
-        client = stack.enter_context(subprocess.Popen(["nbdfuse", "-P", ready, "-C", "1", fuse / "disk", "--unix", socket]))
-        stack.callback(subprocess.run, ["fusermount3", "-uz", fuse])
+        client = stack.enter_context(subprocess.Popen(
+            ["nbdfuse", "-P", ready, "-C", "1", fuse / "disk", "--unix", socket]))
+        stack.callback(run, "fusermount3", "-uz", fuse)
         await_file(ready, client)
         device = run("losetup", "--find", "--show", "--direct-io=on", "--sector-size=4096", fuse / "disk").strip()
         stack.callback(run, "losetup", "--detach", device)

@@ -13,7 +13,8 @@ SIZE = 16 * MIB + 512
 
 def scattered_and_slow(folder: Path, serve: Serve, shim: Path) -> tuple[Server, bytearray]:
     (folder / "no-uring").touch()
-    server = serve(create(folder, SIZE, "--exact"), nbdkit=True, env={"LD_PRELOAD": str(shim), "FAULTY_IO": str(folder)})
+    server = serve(create(folder, SIZE, "--exact"), nbdkit=True,
+                   env={"LD_PRELOAD": str(shim), "FAULTY_IO": str(folder)})
     model = bytearray(noise(SIZE))
     offsets = range(0, SIZE, BLOCK)
     with connected(server) as handle:
@@ -32,6 +33,19 @@ def test_a_backup_and_its_increment_share_reads(folder: Path, serve: Serve, shim
         assert_same((folder / "copy").read_bytes(), model, "the backup")
         assert read_calls(server.pid) - before < blocks / 2
         scatter(server, model, 2000)
+
+
+def test_a_target_that_holds_other_data_is_made_equal(folder: Path, serve: Serve, shim: Path) -> None:
+    server, model = scattered_and_slow(folder, serve, shim)
+    with connected(server) as handle:
+        handle.trim(8 * BLOCK, 9 * MIB)
+    model[9 * MIB:9 * MIB + 8 * BLOCK] = bytes(8 * BLOCK)
+    same = model[6 * MIB:6 * MIB + 16 * BLOCK]
+    (folder / "copy").write_bytes(noise(6 * MIB, "other") + same + noise(9 * MIB, "more"))
+    before = read_calls(server.pid)
+    logdisk("backup", server.image, folder / "copy")
+    assert_same((folder / "copy").read_bytes(), model, "the backup")
+    assert read_calls(server.pid) - before < SIZE // BLOCK / 2
 
 
 def test_damage_is_named_in_the_disks_order(folder: Path, serve: Serve, shim: Path) -> None:

@@ -149,8 +149,8 @@ def test_reads_work_without_io_uring(cold: tuple[Path, bytearray], folder: Path,
 
 @pytest.mark.parametrize("newer, choice, parallel, warns", [
     (False, "auto", False, False), (False, "on", True, True), (True, "auto", True, False), (True, "off", False, False)])
-def test_the_thread_model_follows_the_running_nbdkit(image: Path, serve: Serve, newer_nbdkit: dict[str, str], newer: bool,
-                                                     choice: str, parallel: bool, warns: bool) -> None:
+def test_the_thread_model_follows_the_running_nbdkit(image: Path, serve: Serve, newer_nbdkit: dict[str, str],
+                                                     newer: bool, choice: str, parallel: bool, warns: bool) -> None:
     server = serve(image, f"parallel={choice}", env=newer_nbdkit if newer else None)
     before = len(os.listdir(f"/proc/{server.pid}/task"))
     with wire_to(server) as wire:

@@ -71,7 +71,7 @@ class PageTree {
   bool load(Lock& lock, Query query) REQUIRES(engine_lock);
   // Runs `query` once, as load() would, and reads nothing. Returns whether it had every page.
   template <class Query>
-  bool rehearse(Query query);
+  bool rehearse(Query query) REQUIRES(engine_lock);
   // From now on, load() also reads the siblings of pages that are often missed, while the cache has room for them.
   void read_ahead() { reads_ahead_ = true; }
   // Rises each time that a rehearsal lacks a page.

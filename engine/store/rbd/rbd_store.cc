@@ -139,8 +139,7 @@ class RbdStore final : public Store {
 
     void add(std::span<const Transfer> reads, Batch& batch) noexcept override {
       try {
-        store_.call("cannot read from the store",
-                    [&]() REQUIRES_SHARED(store_.in_use_) { return reads_.begin(store_.image_->get(), reads, batch); });
+        store_.begin(reads_, reads, batch);
       } catch (const std::exception&) {
         batch.failed = true;
       }
@@ -166,6 +165,11 @@ class RbdStore final : public Store {
     RbdStore& store_;
     BackgroundReads reads_;
   };
+
+  void begin(BackgroundReads& background, std::span<const Transfer> reads, ReadQueue::Batch& batch) {
+    call("cannot read from the store",
+         [&]() REQUIRES_SHARED(in_use_) { return background.begin(image_->get(), reads, batch); });
+  }
 
   void require_open() const REQUIRES_SHARED(in_use_) {
     if (!image_) throw Error(ESHUTDOWN, "the image was closed");
