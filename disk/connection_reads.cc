@@ -60,12 +60,13 @@ void Connection::follow_scan(const ScanDetector::Step& step, uint64_t end) {
 
   // Tell the defragmenter of each of its windows once the scan is past its middle.
   OpenImage& image = parts_.image;
+  const bool urgent = gathered && image.active();
   const auto windows_before = [](uint64_t offset) { return (offset + kWindowBytes / 2) / kWindowBytes; };
   const uint64_t from = step.last_end < position.start + ScanDetector::kScanBytes ? position.start : step.last_end;
   for (uint64_t window = windows_before(from); window < windows_before(end); ++window) {
     Lock lock(image.engine.mutex());
     const Lba first{window * Defragmenter::kWindowBlocks};
-    gathered&& image.active() ? image.defragmenter.write_back(lock, first) : image.defragmenter.note_scan(first);
+    urgent ? image.defragmenter.write_back(lock, first) : image.defragmenter.note_scan(first);
   }
 }
 
