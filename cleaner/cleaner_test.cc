@@ -107,20 +107,37 @@ TEST(Cleaner, IdleTimeTurnsHolesBackIntoSegments) {
   EXPECT_GT(rig.tables().segments.free_count(), 2 * free);
 }
 
+// Overwrites `count` blocks that lie in one segment, and offers their old places as holes. Returns the first.
+Pba make_holes(Rig& rig, uint64_t count) {
+  fill(rig, 1);
+  rig.checkpoint();
+  const Geometry& geometry = rig.core().geometry;
+  uint64_t first = 100;
+  while (geometry.blocks_left(rig.place_of(first)) < count) ++first;
+  std::vector<Pba> holes(count);
+  for (uint64_t i = 0; i < count; ++i) holes[i] = rig.place_of(first + i);
+  rig.write(first, 2, count);
+  const Lock lock = rig.lock();
+  CleanerAccess access(rig.engine());
+  access.claim(geometry.segment_of(holes.front()));
+  access.add_holes(geometry.segment_of(holes.front()), holes);
+  return holes.front();
+}
+
 TEST(Cleaner, AWriterFlushesRatherThanAppendWhileHolesAwaitAFlush) {
   Rig rig(small_geometry());
-  fill(rig, 1);
-  const Pba hole = rig.place_of(100);
-  rig.checkpoint();
-  rig.write(100, 2);
-  {
-    const Lock lock = rig.lock();
-    CleanerAccess access(rig.engine());
-    access.claim(rig.core().geometry.segment_of(hole));
-    access.add_holes(rig.core().geometry.segment_of(hole), {hole});
-  }
-  rig.write(200, 3);
-  EXPECT_EQ(rig.place_of(200), hole);
+  const Pba hole = make_holes(rig, 1);
+  rig.write(1000, 3);
+  EXPECT_EQ(rig.place_of(1000), hole);
+}
+
+TEST(Cleaner, AnIdleStoreIsGivenHolesBeforeTheirRecordIsFull) {
+  Rig rig(small_geometry());
+  make_holes(rig, 32);
+  rig.write(1000, 3, 31);
+  EXPECT_FALSE(rig.core().log.has_sealed());
+  rig.write(1100, 3);
+  EXPECT_TRUE(rig.core().log.has_sealed());
 }
 
 TEST(Cleaner, CompactionPutsTheDiskInOrderOnce) {

@@ -32,6 +32,8 @@ namespace {
 
 // Staging is full at this many records, of 512 KiB each. A request that was already admitted may add ten more.
 constexpr size_t kStagedRecords = 32;
+// Each hole is an I/O of its own anyway. So an idle store begins on this many, which leaves less for the next flush.
+constexpr size_t kEarlyHoles = 32;
 
 }  // namespace
 
@@ -95,6 +97,7 @@ void LogWriter::append(std::span<Entry> entries, std::span<const std::byte* cons
 void LogWriter::finish_request() {
   close_filled();
   staging.note_applied(*staged_.back());
+  if (staged_.size() == 1 && open_ != nullptr && open_->scattered() && open_->data_blocks() >= kEarlyHoles) seal();
 }
 
 void LogWriter::close_filled() {
