@@ -41,5 +41,6 @@ def slow_volume(parent: str, wanted: bool = True) -> Iterator[str]:
         stack.callback(run, "losetup", "--detach", device)
         run("mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", "-N", 64, device)
         run("mount", "-o", "discard", device, mount)
-        stack.callback(run, "umount", mount)
+        # A killed server's rings keep its files open for a moment.
+        stack.callback(run, "umount", "--lazy", mount)
         yield str(mount)
