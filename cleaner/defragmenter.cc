@@ -1,6 +1,7 @@
 #include "cleaner/defragmenter.h"
 
 #include <algorithm>
+#include <cerrno>
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
@@ -10,6 +11,8 @@
 #include "engine/base/at_exit.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
+#include "engine/base/error.h"
+#include "engine/base/run_count.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/format/format.h"
@@ -54,17 +57,25 @@ bool Defragmenter::step_urgently(Lock& lock) {
     urgent_.reset();
     urgent_done_.notify_all();
   });
-  const uint64_t rewritten = reorder(lock, *urgent_);
-  budget_blocks_ = excess(budget_blocks_, rewritten);
+  reorder_on_budget(lock, *urgent_);
   return true;
 }
 
 bool Defragmenter::step(Lock& lock) {
   if (!has_budget()) scanned_.clear();
   if (scanned_.empty()) return false;
-  const uint64_t rewritten = reorder(lock, scanned_.extract(scanned_.begin()).value());
-  budget_blocks_ = excess(budget_blocks_, rewritten);
+  reorder_on_budget(lock, scanned_.extract(scanned_.begin()).value());
   return true;
+}
+
+void Defragmenter::reorder_on_budget(Lock& lock, Lba first) {
+  try {
+    const uint64_t rewritten = reorder(lock, first);
+    budget_blocks_ = excess(budget_blocks_, rewritten);
+  } catch (const Error& error) {
+    // Nobody asked for this work, so a lack of room is no fault. The next scan notes the window again.
+    if (error.code() != ENOSPC) throw;
+  }
 }
 
 bool Defragmenter::has_budget() {
@@ -101,7 +112,7 @@ uint64_t Defragmenter::reorder_piece(Lock& lock, Lba first, uint64_t length) {
     return blocks;
   };
   while (count > 0) {
-    if (engine_.admit(lock, {.log_blocks = count}) && cleaner_.reorder(lock, find_blocks)) break;
+    if (engine_.admit(lock, {.log_blocks = count, .dispensable = true}) && cleaner_.reorder(lock, find_blocks)) break;
   }
   return count;
 }
@@ -111,17 +122,17 @@ std::vector<Version> Defragmenter::scattered_blocks(Lock& lock, Lba first, uint6
   std::vector<Version> blocks;
   const std::vector<Mapping> mappings = engine_.look_up_live(lock, first, length);
   if (engine_.tables().totals.restoring) return blocks;
-  uint64_t runs = 0;
+  RunCount count;
   Lba lba = first;
   for (const Mapping& mapping : mappings) {
     if (engine_.geometry().contains(mapping.place())) {
-      if (blocks.empty() || !continues_run(blocks.back().place, mapping.place())) ++runs;
+      count.add(mapping.place());
       blocks.push_back(Version::of(lba, mapping));
     }
     ++lba;
   }
   const uint64_t good_run = std::min<uint64_t>(engine_.geometry().segment_blocks, 256) / 2;
-  if (runs <= blocks.size() / good_run + 2) blocks.clear();
+  if (count.runs() <= blocks.size() / good_run + 2) blocks.clear();
   return blocks;
 }
 

@@ -39,6 +39,7 @@ class Defragmenter {
 
  private:
   bool has_budget() REQUIRES(engine_lock);
+  void reorder_on_budget(Lock& lock, Lba first) REQUIRES(engine_lock);
   // These return how many blocks they rewrote.
   uint64_t reorder(Lock& lock, Lba first) REQUIRES(engine_lock);
   uint64_t reorder_piece(Lock& lock, Lba first, uint64_t length) REQUIRES(engine_lock);

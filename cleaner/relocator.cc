@@ -80,7 +80,7 @@ uint64_t Relocator::relocate(Lock& lock, std::vector<Copy> copies, bool sources_
   std::vector<Version> versions;
   std::ranges::transform(copies, std::back_inserter(versions), &Copy::version);
   engine_.interleave(lock);
-  choose(copies, sources_held ? fetch(lock, versions) : fetch_unless_cached(lock, versions), plan);
+  choose(copies, fetch(lock, versions, !sources_held), plan);
   try {
     lay_out(lock, plan);
     if (plan.moves.empty()) return 0;
@@ -104,27 +104,17 @@ uint64_t Relocator::relocate(Lock& lock, std::vector<Copy> copies, bool sources_
 }
 
 bool Relocator::can_read(Lock& lock, std::span<const Version> versions) {
-  const std::vector<Fetch> fetches = fetch(lock, versions);
+  const std::vector<Fetch> fetches = fetch(lock, versions, false);
   const auto unreadable = std::ranges::find(fetches, Fetch::Outcome::kUnreadable, &Fetch::outcome);
   if (unreadable != fetches.end()) report_damage(*unreadable);
   return unreadable == fetches.end();
 }
 
-std::vector<Fetch> Relocator::fetch(Lock& lock, std::span<const Version> versions) {
-  allocate_buffer();
-  std::vector<Fetch> fetches;
-  for (const Version& version : versions) fetches.push_back({version, &memory_[fetches.size()]});
-  const uint64_t segment_blocks = engine_.geometry().segment_blocks;
-  const Unlocked unlocked(lock);
-  engine_.fetch_all(fetches, segment_blocks);
-  return fetches;
-}
-
-std::vector<Fetch> Relocator::fetch_unless_cached(Lock& lock, std::span<const Version> versions) {
+std::vector<Fetch> Relocator::fetch(Lock& lock, std::span<const Version> versions, bool use_cache) {
   allocate_buffer();
   std::vector<Fetch> fetches;
   for (const Version& version : versions) {
-    const Block* cached = engine_.cached(version.place);
+    const Block* cached = use_cache ? engine_.cached(version.place) : nullptr;
     if (cached != nullptr) memory_[fetches.size()] = *cached;
     fetches.push_back(
         {version, &memory_[fetches.size()], cached != nullptr ? Fetch::Outcome::kGood : Fetch::Outcome::kWrong});

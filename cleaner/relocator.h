@@ -58,8 +58,7 @@ class Relocator {
   struct Move;
   struct Plan;
 
-  std::vector<Fetch> fetch(Lock& lock, std::span<const Version> versions) REQUIRES(engine_lock);
-  std::vector<Fetch> fetch_unless_cached(Lock& lock, std::span<const Version> versions) REQUIRES(engine_lock);
+  std::vector<Fetch> fetch(Lock& lock, std::span<const Version> versions, bool use_cache) REQUIRES(engine_lock);
   void choose(std::span<const Copy> copies, std::span<const Fetch> fetches, Plan& plan) REQUIRES(engine_lock);
   void report_damage(const Fetch& fetch) REQUIRES(engine_lock);
   std::vector<std::optional<Version>> find_sources(const Plan& plan) REQUIRES(engine_lock);

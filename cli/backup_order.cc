@@ -11,6 +11,7 @@
 
 #include "control/session.h"
 #include "engine/base/byte_ranges.h"
+#include "engine/base/run_count.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
@@ -28,9 +29,11 @@ bool BackupOrder::put_off(std::span<const ByteRange> ranges) {
   // Only a disk's last block can be partial.
   if (!slow_ || ranges.back().bytes % kBlockBytes != 0) return false;
   const std::vector<Pba> places = source_.places(ranges);
-  uint64_t runs = 1;
-  for (size_t i = 1; i < places.size(); ++i) runs += places[i] && !continues_run(places[i - 1], places[i]) ? 1 : 0;
-  if (places.empty() || places.size() >= runs * kShortRunBlocks) return false;
+  RunCount count;
+  for (const Pba place : places) {
+    if (place) count.add(place);
+  }
+  if (places.size() >= count.runs() * kShortRunBlocks) return false;
   auto place = places.begin();
   for (const Lba lba : blocks_in(ranges)) blocks_.emplace_back(*place++, lba);
   return true;

@@ -81,7 +81,7 @@ bool Gatherer::reach(const ScanPosition& position) {
   } catch (const std::exception&) {
     // Read-ahead must not fail the client's read.
   }
-  return window->slow;
+  return window->slow && window->cached;
 }
 
 std::shared_ptr<Gatherer::Window> Gatherer::find(const ScanPosition& position) const {
@@ -151,12 +151,14 @@ bool Gatherer::load(Window& window) {
     window.blocks = engine_.scattered_blocks(view, {window.start.offset, window.end - window.start.offset});
     const Blocks memory = make_blocks(kBatchBlocks);
     const Duration start = engine_.clock().elapsed();
-    for (std::span<const Lba> rest = window.blocks; !rest.empty() && !stopping_;) {
+    std::span<const Lba> rest = window.blocks;
+    while (!rest.empty() && !stopping_) {
       if (engine_.clock().elapsed() - start > kLongestLoad) break;
       const size_t count = std::min(kBatchBlocks, rest.size());
       engine_.read_listed(view, rest.first(count), {memory.get(), count}, Caching::kKeep, kBridgeSparingly);
       rest = rest.subspan(count);
     }
+    window.cached = rest.size() <= window.blocks.size() / 2;
     return !window.blocks.empty() && engine_.clock().elapsed() - start > kSlowBlock * window.blocks.size();
   } catch (const std::exception&) {
     // Read-ahead errors are ignored. If the client does read the bad block, it gets the error then.

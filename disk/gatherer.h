@@ -47,6 +47,7 @@ class Gatherer {
     // The thread sets these, and `loaded` last.
     std::vector<Lba> blocks;
     bool slow = false;
+    bool cached = false;  // Whether most of the blocks came in time.
     bool loaded = false;
   };
 

@@ -227,7 +227,7 @@ bool OpenImage::free_segments(Lock& lock, const Demand& demand) {
 bool OpenImage::may_drop_history(const Demand& demand, Shortage shortage) const {
   const Space space = engine.space();
   const bool unreadable = shortage == Shortage::kSegments && space.stuck_segments > 0 && !space.host_full;
-  return demand.log_blocks + demand.new_versions > 0 && !unreadable;
+  return demand.log_blocks + demand.new_versions > 0 && !demand.dispensable && !unreadable;
 }
 
 bool OpenImage::checkpoint_if(Lock& lock, const std::function<bool()>& wanted) {

@@ -22,6 +22,7 @@
 #include "engine/base/progress.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
+#include "engine/demand.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
@@ -282,6 +283,25 @@ TEST(History, IsNotSpentOnARollbackThatIsThenRefused) {
   EXPECT_EQ(error_of([&] { rig.rollback("empty"); }), ENOSPC);
   EXPECT_EQ(rig.tables().catalog.points().size(), points);
   EXPECT_EQ(rig.read(0), 5U);
+}
+
+TEST(History, IsNotSpentOnDefragmenting) {
+  Rig rig(plan_geometry({96 * kMiB, 160 * kMiB, kMinSegmentBytes}), {.history = 1h});
+  for (uint64_t i = 0; i < 2048; ++i) rig.write(i * 67 % 2048, 1);
+  tick(rig, 2, 6);
+  rig.settle();
+  rig.store.host_limit_bytes = rig.store.host_bytes();
+  const auto has_room = [&] {
+    const Lock lock = rig.lock();
+    return rig.engine().shortage({.log_blocks = 1}) == Shortage::kNone;
+  };
+  for (uint64_t block = 2048; has_room(); ++block) rig.write(block, 1);
+  Lock lock = rig.lock();
+  const size_t points = rig.tables().catalog.points().size();
+  rig.image().defragmenter.write_back(lock, {1024});
+  EXPECT_TRUE(rig.image().defragmenter.step_urgently(lock));
+  EXPECT_EQ(rig.image().cleaner.stats().blocks_reordered, 0U);
+  EXPECT_EQ(rig.tables().catalog.points().size(), points);
 }
 
 TEST(History, IsKeptWithoutTheParameterAndDeletedByZero) {

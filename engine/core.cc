@@ -122,11 +122,12 @@ Shortage Core::shortage(const Demand& demand) {
   const auto provided = [&](uint64_t new_pages)
                             REQUIRES(engine_lock) { return provision(needed, new_pages) >= needed; };
   if (!provided(pages)) return Shortage::kSegments;
-  if (log.holes.await_flush(demand.log_blocks, log.durable())) return Shortage::kHoles;
-  if (demand.new_versions == 0 || !indexes(demand)) return Shortage::kNone;
-  // If provisioning finds the host full, indexes() turns false, and the request goes ahead without the death index.
-  const bool enough = provided(room.pages_for(demand.new_versions, true) + demand.new_pages) || !indexes(demand);
-  return enough ? Shortage::kNone : Shortage::kSegments;
+  if (demand.new_versions > 0 && indexes(demand)) {
+    // If provisioning finds the host full, indexes() turns false, and the request goes ahead without the death index.
+    const uint64_t with_index = room.pages_for(demand.new_versions, true) + demand.new_pages;
+    if (!provided(with_index) && indexes(demand)) return Shortage::kSegments;
+  }
+  return log.holes.await_flush(demand.log_blocks, log.durable()) ? Shortage::kHoles : Shortage::kNone;
 }
 
 uint64_t Core::provision(uint64_t count, uint64_t new_pages) {

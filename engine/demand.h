@@ -15,6 +15,7 @@ struct Demand {
   uint64_t new_versions = 0;  // The most past versions that it can add.
   uint64_t new_pages = 0;     // Other new table pages, beyond Room::kPageMargin.
   bool indexed = true;        // Whether its past versions go into the death index, if that has room.
+  bool dispensable = false;   // Whether it should fail rather than cost a recovery point.
 
   // The free segments that the request needs. Trims and other requests without data may use half of the cleaner's
   // reserve, since they must work on a full store.

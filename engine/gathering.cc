@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "engine/base/engine_lock.h"
+#include "engine/base/run_count.h"
 #include "engine/base/types.h"
 #include "engine/core.h"
 #include "engine/engine.h"
@@ -30,16 +31,16 @@ std::vector<Lba> Engine::scattered_blocks(Epoch view, ByteRange range) {
   for (Lba lba = blocks.first; lba < blocks.end();) {
     Lock lock(core.mutex);
     const size_t before = found.size();
-    uint64_t runs = 0;
+    RunCount count;
     for (const Mapping& mapping : look_up(core, lock, view, {lba, std::min(kMappingsPerPage, blocks.end() - lba)})) {
       const Pba place = mapping.place();
       if (core.geometry.contains(place) && !core.tables.blocks.contains(place)) {
-        if (found.size() == before || !continues_run(found.back().first, place)) ++runs;
+        count.add(place);
         found.emplace_back(place, lba);
       }
       ++lba;
     }
-    if (runs <= kMappingsPerPage / kLongRunBlocks) found.resize(before);
+    if (count.runs() <= kMappingsPerPage / kLongRunBlocks) found.resize(before);
   }
   std::ranges::sort(found);
   std::vector<Lba> lbas(found.size());

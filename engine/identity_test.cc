@@ -74,7 +74,7 @@ TEST_F(Identity, APartialWriteDoesNotMergeWithTheOldBlock) {
   const Pba place = rig.place_of(0);
   rig.read(0);
   // The block comes from the cache, so the race must run while the writer waits for room.
-  rig.around_make_room = [&](const std::function<void()>& make_room) {
+  rig.around_make_room = [&](Shortage /*shortage*/, const std::function<void()>& make_room) {
     make_room();
     if (std::exchange(raced, true)) return;
     rig.core().mutex.unlock();

@@ -56,7 +56,7 @@ class ClientSockets {
   const Duration timeout_;
   Mutex mutex_;
   std::list<Line> lines_ GUARDED_BY(mutex_);
-  std::atomic<bool> stopping_ = false;
+  bool stopping_ GUARDED_BY(mutex_) = false;
   Doorbell handshake_began_;
 };
 

@@ -49,7 +49,7 @@ class Rig::HookedImage : public OpenImage {
 
   void make_room(Lock& lock, const Demand& demand) override {
     const auto real = [&] { OpenImage::make_room(lock, demand); };
-    rig_.around_make_room ? rig_.around_make_room(real) : real();
+    rig_.around_make_room ? rig_.around_make_room(engine.shortage(demand), real) : real();
   }
 
  private:

@@ -14,6 +14,7 @@
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
 #include "engine/core.h"
+#include "engine/demand.h"
 #include "engine/engine.h"
 #include "engine/format/geometry.h"
 #include "engine/tables/tables.h"
@@ -76,7 +77,7 @@ class Rig {
   Settings settings;
   // Hooks that stand in for other threads. They run at each Background::interleave(), and around each make_room().
   std::function<void()> on_interleave;
-  std::function<void(const std::function<void()>& make_room)> around_make_room;
+  std::function<void(Shortage shortage, const std::function<void()>& make_room)> around_make_room;
 
  private:
   class HookedImage;

@@ -40,6 +40,7 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
                             "blocks cached",
                             "blocks reordered",
                             "blocks in holes",
+                            "waits for holes",
                             "early reads used",
                             "early reads dropped",
                             "windows written back",

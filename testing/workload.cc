@@ -30,6 +30,7 @@
 #include "engine/base/sizes.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
+#include "engine/demand.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "engine/tables/tables.h"
@@ -84,8 +85,13 @@ Workload::Workload(Random& random, Tally& tally, const Habits& habits)
     const AtExit restore([&] { may_wait_ = could_wait; });
     run_guests(guests_ & kWrites);
   };
-  rig_.around_make_room = [this](const std::function<void()>& make_room) {
-    if (!may_wait_) throw Error(EAGAIN, "it would wait for the operation around it");
+  rig_.around_make_room = [this](Shortage shortage, const std::function<void()>& make_room) {
+    if (shortage == Shortage::kHoles && may_flush_) {
+      const AllocationsMayFail ours(false);
+      ++tally_["waits for holes"];
+    } else if (!may_wait_) {
+      throw Error(EAGAIN, "it would wait for the operation around it");
+    }
     const unsigned before = std::exchange(guests_, guests_ & kWrites);
     const AtExit restore([&] { guests_ = before; });
     make_room();
@@ -183,7 +189,11 @@ void Workload::run_one(unsigned allowed) {
 void Workload::run_guests(unsigned allowed) {
   if (allowed == kNobody || depth_ > 2 || !random_.one_in(allowed == kAnybody ? 2 : 4)) return;
   const bool could_wait = std::exchange(may_wait_, may_wait_ && allowed == kAnybody);
-  const AtExit restore([&] { may_wait_ = could_wait; });
+  const bool could_flush = std::exchange(may_flush_, may_flush_ && (allowed & kCommands) != 0);
+  const AtExit restore([&] {
+    may_wait_ = could_wait;
+    may_flush_ = could_flush;
+  });
   // A read may have enough guests to clean and refill the segment that it is reading.
   for (uint64_t count = random_.between(1, allowed == kAnybody && depth_ == 1 ? 24 : 3); count > 0; --count) {
     if (has_failed() || rig_.core().log.staging_full()) return;

@@ -97,6 +97,7 @@ class Workload {
   unsigned guests_ = kNobody;
   unsigned depth_ = 0;
   bool may_wait_ = true;
+  bool may_flush_ = true;  // Whether the current operation may at least wait for a flush.
   const uint64_t earlier_faults_;
 };
 

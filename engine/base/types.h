@@ -56,8 +56,6 @@ inline constexpr Epoch kLive{std::numeric_limits<uint32_t>::max()};
 
 constexpr uint64_t byte_offset(Lba block) { return block.value * kBlockBytes; }
 constexpr uint64_t byte_offset(Pba block) { return block.value * kBlockBytes; }
-// Whether one I/O reads both places. A record's summary in between does not end a run.
-constexpr bool continues_run(Pba last, Pba next) { return next - last <= 2; }
 constexpr uint64_t divide_up(uint64_t value, uint64_t unit) { return (value + unit - 1) / unit; }
 constexpr uint64_t excess(uint64_t value, uint64_t limit) { return value > limit ? value - limit : 0; }
 

@@ -17,6 +17,7 @@
 #include "engine/base/headway.h"
 #include "engine/base/logging.h"
 #include "engine/base/mutex.h"
+#include "engine/store/uring.h"
 
 namespace logdisk {
 namespace {
@@ -66,26 +67,18 @@ void finish_plainly(int descriptor, BatchIo::Kind kind, Operation& operation) {
 
 class BatchIo::Ring {
  public:
-  Ring() : refusal_(-io_uring_queue_init(kRingDepth, &ring_, 0)), open_(refusal_ == 0) {}
-  Ring(const Ring&) = delete;
-  Ring& operator=(const Ring&) = delete;
-  ~Ring() {
-    if (open_) io_uring_queue_exit(&ring_);
-  }
-
-  // The errno value that made the ring unusable, or zero.
-  [[nodiscard]] int refusal() const { return refusal_; }
+  [[nodiscard]] int refusal() const { return ring_.refusal(); }
 
   // Submits each operation once, and advances it by what was transferred. The caller finishes the remainder.
   void run(int descriptor, Kind kind, std::span<Operation> operations) {
     size_t queued = 0;
     unsigned pending = 0;
-    while (pending > 0 || (queued < operations.size() && refusal_ == 0)) {
-      for (; queued < operations.size() && pending < kRingDepth && refusal_ == 0; ++queued, ++pending) {
+    while (pending > 0 || (queued < operations.size() && refusal() == 0)) {
+      for (; queued < operations.size() && pending < kRingDepth && refusal() == 0; ++queued, ++pending) {
         prepare(descriptor, kind, operations[queued]);
       }
       // Refilling a half-empty ring keeps the device busy with few system calls.
-      pending -= enter(queued < operations.size() ? (pending + 1) / 2 : pending);
+      pending -= ring_.enter(queued < operations.size() ? (pending + 1) / 2 : pending);
       pending -= reap(kind);
     }
     if (const int code = std::exchange(failure_, 0)) throw transfer_error(code, kind, failed_offset_);
@@ -93,7 +86,7 @@ class BatchIo::Ring {
 
  private:
   void prepare(int descriptor, Kind kind, Operation& operation) {
-    io_uring_sqe* request = io_uring_get_sqe(&ring_);
+    io_uring_sqe* request = ring_.add();
     const auto count = static_cast<unsigned>(operation.memory.size());
     if (kind == Kind::kRead) {
       io_uring_prep_readv(request, descriptor, operation.memory.data(), count, operation.offset);
@@ -103,40 +96,25 @@ class BatchIo::Ring {
     io_uring_sqe_set_data(request, &operation);
   }
 
-  // Submits and waits. Returns how many requests the kernel will never take.
-  unsigned enter(unsigned completions) {
-    if (refusal_ != 0) {
-      // The ring is broken, but the kernel still uses the buffers of the requests that it took, so poll until they end.
-      usleep(100);
-      return 0;
-    }
-    const int result = io_uring_submit_and_wait(&ring_, completions);
-    if (result >= 0 || result == -EINTR || result == -EAGAIN || result == -EBUSY) return 0;
-    refusal_ = -result;
-    return io_uring_sq_ready(&ring_);
-  }
-
   unsigned reap(Kind kind) {
     unsigned count = 0;
-    for (io_uring_cqe* done = nullptr; io_uring_peek_cqe(&ring_, &done) == 0; io_uring_cqe_seen(&ring_, done)) {
-      auto* operation = static_cast<Operation*>(io_uring_cqe_get_data(done));
-      const int code = -done->res;
+    ring_.reap([&](void* data, int result) {
+      auto* operation = static_cast<Operation*>(data);
+      const int code = -result;
       ++count;
       if (code <= 0) {
-        operation->advance(done->res);
+        operation->advance(result);
         if (kind != Kind::kRead) headway::note();
       } else if (kind != Kind::kRead && code != EINTR && code != EAGAIN && code != ECANCELED) {
         // A failed write is never retried, since a retry that succeeded could hide a failed sync.
         failure_ = code;
         failed_offset_ = operation->offset;
       }
-    }
+    });
     return count;
   }
 
-  io_uring ring_{};
-  int refusal_;
-  bool open_;
+  Uring ring_{kRingDepth};
   int failure_ = 0;
   uint64_t failed_offset_ = 0;
 };

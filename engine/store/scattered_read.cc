@@ -17,7 +17,7 @@ namespace {
 
 constexpr uint64_t kGapBlocksPerBatch = 256;
 
-// For each of the sorted blocks, how many unwanted ones to read just before it.
+// For each of the sorted blocks, how many unwanted ones to read just before it. Empty means none at all.
 std::vector<uint64_t> choose_gaps(std::span<const Destination> blocks, Bridging bridging) {
   std::vector<std::pair<uint64_t, size_t>> gaps;
   uint64_t operations = 1;
@@ -26,6 +26,7 @@ std::vector<uint64_t> choose_gaps(std::span<const Destination> blocks, Bridging 
     if (step != 1) ++operations;
     if (step > 1 && step - 1 <= bridging.longest_gap) gaps.emplace_back(step - 1, i);
   }
+  if (gaps.empty()) return {};
   std::ranges::sort(gaps);
   std::vector<uint64_t> chosen(blocks.size());
   uint64_t total = blocks.size();
@@ -47,7 +48,7 @@ bool read_scattered(Store& store, std::vector<Destination> blocks, Bridging brid
   try {
     for (size_t i = 0; i < blocks.size(); ++i) {
       const auto& [place, memory] = blocks[i];
-      const uint64_t gap = chosen[i];
+      const uint64_t gap = chosen.empty() ? 0 : chosen[i];
       if (gap_blocks + gap > kGapBlocksPerBatch) {
         store.read(std::exchange(batch, {}));
         gap_blocks = 0;
