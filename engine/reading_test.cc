@@ -101,6 +101,21 @@ TEST_F(ColdMap, IsLoadedInAFewBatchesIfItFits) {
   EXPECT_LE(batches_to_look_up(kPages), 8U);
 }
 
+TEST_F(ColdMap, IsLoadedInAFewIosAlthoughHalfOfItsPagesHaveChangedPlaces) {
+  open_with(8 * kMiB);
+  for (uint64_t page = 0; page < kPages; page += 2) rig.write(page * kMappingsPerPage, 2);
+  rig.checkpoint();
+  rig.open();
+  uint64_t ios = 0;
+  uint64_t end = 0;
+  rig.store.read_fails = [&](const Transfer& part) {
+    ios += std::exchange(end, part.offset + part.bytes) != part.offset ? 1 : 0;
+    return false;
+  };
+  batches_to_look_up(kPages);
+  EXPECT_LE(ios, 20U);
+}
+
 TEST_F(ColdMap, IsLoadedPageByPageIfItDoesNotFit) {
   open_with(kMiB);
   EXPECT_GE(batches_to_look_up(kPages), kPages - 1);

@@ -20,6 +20,8 @@
 #include "engine/base/types.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
+#include "engine/store/bridging.h"
+#include "engine/store/scattered_read.h"
 #include "engine/tables/page_node.h"
 
 namespace logdisk {
@@ -135,24 +137,23 @@ bool PageTree::fetch_missing(Lock& lock, uint64_t& borrowed) {
   const uint64_t commits = commits_;
   for (size_t done = 0; done < missing.size(); done += kPagesPerBatch) {
     const std::span part = std::span(missing).subspan(done, std::min(kPagesPerBatch, missing.size() - done));
+    const bool ahead = !std::ranges::all_of(part, &Missing::needed);
     bool good = true;
-    try {
+    {
       const Unlocked unlocked(lock);
-      std::vector<Transfer> batch;
-      for (size_t i = 0; i < part.size(); ++i) add_block(batch, part[i].pointer.place, memory[i].data());
-      store_.read(batch);
-      headway::note();
-      for (size_t i = 0; i < part.size(); ++i) {
-        good &= page_matches(part[i].pointer.checksum, image_id_, part[i].id.level, part[i].id.first, memory[i]);
+      std::vector<Destination> places;
+      for (size_t i = 0; i < part.size(); ++i) places.emplace_back(part[i].pointer.place, &memory[i]);
+      // Siblings that were not all written equally often lie scattered over both halves of their segments.
+      good = read_scattered(store_, std::move(places), ahead ? kBridgeFreely : Bridging{0});
+      for (size_t i = 0; good && i < part.size(); ++i) {
+        good = page_matches(part[i].pointer.checksum, image_id_, part[i].id.level, part[i].id.first, memory[i]);
       }
-    } catch (const Error&) {
-      good = false;
     }
     // One checkpoint during the read can only move a page to its twin place. A second may overwrite the place that was
     // read, so then discard what was read, and let the caller rehearse again.
     if (commits_ - commits > 1) return true;
     // If a page that was only read ahead may be the bad one, the next rehearsal asks for the others alone.
-    if (!good) return commits_ != commits || !std::ranges::all_of(part, &Missing::needed);
+    if (!good) return commits_ != commits || ahead;
     for (size_t i = 0; i < part.size(); ++i) adopt_if_current(part[i], memory[i]);
   }
   return true;
