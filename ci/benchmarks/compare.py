@@ -5,13 +5,18 @@ Reads start on a restarted server with the image out of the page cache, except `
 machine sends. `randwrite` is a burst; `steady` is the same load after the disk was overwritten twice at random.
 `agedread` scans 256 MiB of what that leaves, and `agedread2` the same range again. A figure is the median of the
 rounds. `null` stores nothing: it is the ceiling that nbdkit and fio set, not a peer.
+
+A virtual machine's host can take its processors away for seconds. A workload during which it took over 3% of their time
+is run again, at most twice, and the least disturbed run counts, whatever its speed. That is not done for `randwrite`
+and the aged reads, which change what a second run would find.
 """
 
 import argparse
+from pathlib import Path
 from statistics import median
 
 import charts
-from servers import (GIB, PEERS, RANDOM_WRITES, SEQUENTIAL_READS, SEQUENTIAL_WRITES, STEADY_WRITES, Table,
+from servers import (GIB, PEERS, RANDOM_WRITES, SEQUENTIAL_READS, SEQUENTIAL_WRITES, STEADY_WRITES, Server, Table,
                      add_volume_options, make_parser, serving)
 from slow_volume import slow_volume
 
@@ -35,6 +40,29 @@ WORKLOADS = {
 }
 COLD = {"seqread", "randread", "randread1", "vm", "agedread", "agedread2"}
 AGED = {"steady", "agedread", "agedread2"}
+RUN_ONCE = {"randwrite", "agedread", "agedread2"}
+TRIES, MOST_STOLEN = 3, 0.03
+
+
+def processor_ticks() -> tuple[int, int]:
+    """Those that the host took, and all of them."""
+    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[7], sum(ticks)
+
+
+def run_workload(server: Server, name: str, args: argparse.Namespace) -> dict[str, float]:
+    if name in COLD:
+        server.stop()
+        server.start()
+    server.evict()
+    if name == "hotread":
+        server.fio("rw=read bs=1M size=64M")
+    limit = "" if WORKLOADS[name][1] == AGED_READS else f"runtime={args.seconds}"
+    with server.capped(args.capped):
+        before = processor_ticks()
+        figures = server.fio(f"{WORKLOADS[name][1]} {limit}")
+        stolen, total = (end - start for start, end in zip(before, processor_ticks()))
+    return {**figures, "stolen": stolen / total}
 
 
 def measure(kind: str, names: list[str], args: argparse.Namespace) -> dict[str, dict[str, float]]:
@@ -45,15 +73,10 @@ def measure(kind: str, names: list[str], args: argparse.Namespace) -> dict[str, 
             if name in AGED and not aged:
                 server.age()
                 aged = True
-            if name in COLD:
-                server.stop()
-                server.start()
-            server.evict()
-            if name == "hotread":
-                server.fio("rw=read bs=1M size=64M")
-            limit = "" if WORKLOADS[name][1] == AGED_READS else f"runtime={args.seconds}"
-            with server.capped(args.capped):
-                figures[name] = server.fio(f"{WORKLOADS[name][1]} {limit}")
+            runs = [run_workload(server, name, args)]
+            while runs[-1]["stolen"] > MOST_STOLEN and len(runs) < TRIES and name not in RUN_ONCE:
+                runs.append(run_workload(server, name, args))
+            figures[name] = min(runs, key=lambda run: run["stolen"])
     return figures
 
 
@@ -81,6 +104,8 @@ def main() -> None:
         best = max((kind for kind in kinds if kind in PEERS), key=speed.__getitem__, default=kinds[0])
         ratios[name] = speed["logdisk"] / speed[best]
         table.row(f"{name}, {unit}", *speed.values(), f"**{ratios[name]:.2f}**", p99[best], p99["logdisk"])
+    disturbed = sum(run["stolen"] > MOST_STOLEN for each in rounds for kind in kinds for run in each[kind].values())
+    print(f"\nThe host disturbed {disturbed} of the {len(rounds) * len(kinds) * len(names)} runs that count.")
     if args.chart:
         volume = "capped" if args.capped else "slow" if args.slow else "plain"
         charts.ratios(volume, f"{volume.title()} volume", ratios)
