@@ -157,7 +157,8 @@ TEST_P(Threads, WithAConstantChecksumWritersAndScannersSeeOnlyTheRightBlocks) {
   };
   const auto compact_and_scrub = [&] {
     const AtExit done([&] { stop = true; });
-    for (int round = 0; round < 3; ++round) {
+    // The first rounds may end before the writers have scattered anything.
+    for (int round = 0; round < 3 || (round < 1000 && disk->status().cleaning.reordered_bytes == 0); ++round) {
       call({{"command", "compact"}});
       const Json report = call({{"command", "check"}});
       ASSERT_EQ(report["table_problems"].dump() + report["damaged"].dump(), "[][]");
