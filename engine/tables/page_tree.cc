@@ -142,6 +142,7 @@ bool PageTree::fetch_missing(Lock& lock, uint64_t& borrowed) {
     {
       const Unlocked unlocked(lock);
       std::vector<Destination> places;
+      places.reserve(part.size());
       for (size_t i = 0; i < part.size(); ++i) places.emplace_back(part[i].pointer.place, &memory[i]);
       // Siblings that were not all written equally often lie scattered over both halves of their segments.
       good = read_scattered(store_, std::move(places), ahead ? kBridgeFreely : Bridging{0});
