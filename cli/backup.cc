@@ -130,10 +130,12 @@ class Backup {
       // Overwriting is how a target's bad sectors are mended.
       return;
     }
-    if (!is_image_head(head)) return;
+    const bool is_image = is_image_head(head);
+    if (!is_image && !is_claimed_log_head(head)) return;
     const ByteRange first{0, std::min({kBlockBytes, bytes, length})};
     if (std::ranges::equal(source_->read({&first, 1}).bytes, std::span(head).first(first.bytes))) return;
-    throw Error(EEXIST, "'{}' is a logdisk image; serve it and give its URI, or remove it", name_);
+    if (is_image) throw Error(EEXIST, "'{}' is a logdisk image; serve it and give its URI, or remove it", name_);
+    throw Error(EEXIST, "'{}' is a log device with an image's last writes; name another target", name_);
   }
 
   [[nodiscard]] std::string last_point() const {

@@ -10,6 +10,7 @@
 #include "control/channel.h"
 #include "disk/image.h"
 #include "engine/base/descriptor.h"
+#include "engine/base/retry.h"
 #include "engine/base/types.h"
 
 namespace logdisk {

@@ -20,6 +20,7 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/base/progress.h"
+#include "engine/base/retry.h"
 #include "engine/base/types.h"
 #include "engine/base/units.h"
 #include "engine/store/location.h"
@@ -55,14 +56,15 @@ Json examine(const std::string& image) {
   return findings_of([&] { return ask(image, Access::kRead, {{"command", "check"}}, "checking"); });
 }
 
-Json examine(LockedImage& image) {
+Json examine(LockedImage& image, bool accept_loss) {
   return findings_of([&] {
     // An image that does not even open gets no bar.
     std::optional<ProgressBar> bar;
-    return as_json(image.check([&](uint64_t done, uint64_t total) {
+    const auto progress = [&](uint64_t done, uint64_t total) {
       if (!bar) bar.emplace("checking");
       bar->show(done, total);
-    }));
+    };
+    return as_json(image.check(progress, accept_loss));
   });
 }
 
@@ -101,18 +103,19 @@ void print_losses(const Losses& losses) {
   flush_output();
 }
 
-Repair repair_tables(LockedImage& image) {
+Repair repair_tables(LockedImage& image, bool accept_loss) {
   Repair result = Repair::kWithoutLoss;
   std::optional<ProgressBar> bar(std::in_place, "repairing");
   const Progress draw = bar->callback();
   const auto progress = [&](uint64_t done, uint64_t total) {
     if (bar) draw(done, total);
   };
-  image.repair_tables(progress, [&](const Losses& losses) {
+  const auto announce = [&](const Losses& losses) {
     bar.reset();
     print_losses(losses);
     if (!losses.unvouched.empty() || losses.snapshots_harmed) result = Repair::kWithLoss;
-  });
+  };
+  image.repair_tables(progress, announce, accept_loss);
   fmt::print("the tables were rebuilt\n");
   return result;
 }
@@ -123,20 +126,21 @@ Repair repair_header(LockedImage& image) {
   return Repair::kWithoutLoss;
 }
 
-Outcome check_and_repair(const std::string& name) {
+Outcome check_and_repair(const std::string& name, bool accept_loss) {
   LockedImage image = retry_while_busy([&] { return LockedImage(name, {Access::kWrite}); });
-  const Json before = examine(image);
+  const Json before = examine(image, accept_loss);
   if (before["header_problems"].empty() && before["table_problems"].empty()) return {print_findings(name, before)};
-  const Repair done = before["table_problems"].empty() ? repair_header(image) : repair_tables(image);
-  return {print_findings(name, examine(image)), done};
+  const Repair done = before["table_problems"].empty() ? repair_header(image) : repair_tables(image, accept_loss);
+  return {print_findings(name, examine(image, accept_loss)), done};
 }
 
 }  // namespace
 
-CheckExit check_command(const std::string& image, bool repair) {
+CheckExit check_command(const std::string& image, bool repair, bool accept_loss) {
   // Errors, those of writing the output too, must not reach main(): its exit code of 1 would here mean "corrected".
   try {
-    const Outcome outcome = repair ? check_and_repair(image) : Outcome{print_findings(image, examine(image))};
+    const Outcome outcome =
+        repair ? check_and_repair(image, accept_loss) : Outcome{print_findings(image, examine(image))};
     flush_output();
     return exit_code(outcome);
   } catch (const std::exception& error) {

@@ -33,6 +33,7 @@ struct ServeOptions {
   bool insecure = false;
   bool read_only = false;
   bool takeover = false;
+  bool accept_loss = false;
   bool verbose = false;
 };
 
@@ -47,7 +48,7 @@ void create_command(const std::string& image, const Sizes& sizes, bool force);
 void status_command(const std::string& image, StatusForm form);
 void uri_command(const std::string& image);
 void clients_command(const std::string& image, bool json, const Text& evict);
-CheckExit check_command(const std::string& image, bool repair);
+CheckExit check_command(const std::string& image, bool repair, bool accept_loss);
 void compact_command(const std::string& image);
 void upgrade_command(const std::string& image);
 void resize_command(const std::string& image, const Sizes& sizes);

@@ -16,7 +16,9 @@ logdisk - create, serve and manage a disk that is stored as a log
 
 _IMAGE_ is a file, a block device, or *rbd:*_POOL_/_IMAGE_. Commands work alike
 whether or not the image is being served. They reach a server through a Unix
-socket that only the server's user and root can use.
+socket that only the server's user and root can use. If an image's last server
+had a log device and did not stop cleanly, commands find that device by the path
+that the image records, and refuse the image without it.
 
 A _SIZE_ is a number of bytes, or a number and a unit: *512M*, *10GiB*, *10 g*,
 *1.5T*. Every unit is a power of 1024, so *G*, *GB* and *GiB* are the same. A
@@ -95,6 +97,11 @@ Listening sockets that are passed as in *sd_listen_fds*(3) take the place of
 	First fence the current server of an *rbd:* image: put it on Ceph's blocklist
 	and break its lock.
 
+*--accept-loss*
+	Serve the image although its last server did not stop cleanly and its log
+	device is not given, is lost or is damaged. The last seconds of flushed writes
+	may be gone, so resuming clients are then refused.
+
 *--verbose*
 	Print nbdkit's debug messages.
 
@@ -151,6 +158,9 @@ served image the check gives way to client I/O.
 *--repair*
 	Rebuild damaged tables, and list the ranges whose data may be out of date. The
 	image must not be served. Copy the image first.
+
+*--accept-loss*
+	With *--repair*, go on without flushed writes that are lost with a log device.
 
 ## compact IMAGE
 

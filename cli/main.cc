@@ -14,6 +14,7 @@ namespace logdisk {
 namespace {
 
 constexpr int kMisused = 2;
+constexpr const char* kAcceptLossHelp = "Go on without the last writes if the log device is lost";
 
 struct Arguments {
   std::string image;
@@ -30,6 +31,7 @@ struct Arguments {
   bool prometheus = false;
   bool map = false;
   bool repair = false;
+  bool accept_loss = false;
   bool history = false;
   int exit_code = EXIT_SUCCESS;
 };
@@ -86,6 +88,7 @@ void add_serve(CLI::App& app, Arguments& a) {
       ->allow_extra_args(false);
   serve->add_flag("--read-only", options.read_only, "Refuse clients' writes");
   serve->add_flag("--takeover", options.takeover, "Fence the present server of an rbd: image");
+  serve->add_flag("--accept-loss", options.accept_loss, kAcceptLossHelp);
   serve->add_flag("--verbose", options.verbose, "Print nbdkit's debug messages");
   serve->callback([&] { serve_command(a.image, a.serve); });
 }
@@ -115,7 +118,8 @@ void add_upkeep_commands(CLI::App& app, Arguments& a) {
 
   CLI::App* check = add_command(app, "check", "Verify every structure and block; exits as fsck does", a);
   check->add_flag("--repair", a.repair, "Rebuild damaged tables; the image must not be served");
-  check->callback([&] { a.exit_code = check_command(a.image, a.repair); });
+  check->add_flag("--accept-loss", a.accept_loss, kAcceptLossHelp)->needs("--repair");
+  check->callback([&] { a.exit_code = check_command(a.image, a.repair, a.accept_loss); });
 
   add_command(app, "compact", "Put the disk in order and return unused space", a)->callback([&] {
     compact_command(a.image);

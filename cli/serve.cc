@@ -84,6 +84,7 @@ void serve_command(const std::string& image, const ServeOptions& options) {
   if (options.read_only) words.emplace_back("--readonly");
   if (options.verbose) words.emplace_back("--verbose");
   if (options.takeover) parameters.emplace_back("takeover=true");
+  if (options.accept_loss) parameters.emplace_back("accept-loss=true");
   add_tls(options, words);
 
   const bool tls = options.tls_psk || options.tls_certificates;

@@ -23,6 +23,7 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/base/progress.h"
+#include "engine/base/retry.h"
 #include "engine/base/stall_watch.h"
 #include "engine/base/units.h"
 #include "engine/store/location.h"

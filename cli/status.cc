@@ -64,6 +64,16 @@ constexpr std::array kMetrics{
     Metric{"damaged_blocks", "/damage/blocks", "Blocks that are known to be damaged, up to 128."},
 };
 
+// Only for an image that has one.
+constexpr std::array kLogDeviceMetrics{
+    Metric{"log_device_size_bytes", "/size_bytes", "The size of the log device."},
+    Metric{"log_device_used_bytes", "/used_bytes", "Commits on the log device that the store lacks."},
+    Metric{"log_device_lag_seconds", "/lag_seconds", "How far the store is behind the log device."},
+    Metric{"log_device_commits_total", "/commits", "Durable writes to the log device."},
+    Metric{"log_device_written_bytes_total", "/written_bytes", "Written to the log device."},
+    Metric{"log_device_passed_on_total", "/passed_on", "Commits that waited for the store instead."},
+};
+
 std::string label_value(const std::string& text) {
   std::string escaped;
   // The round trip replaces bytes that are not UTF-8.
@@ -77,9 +87,10 @@ std::string label_value(const std::string& text) {
 bool is_lost(const Json& status) { return !status["image_change"].is_null() && status["image_state"] != "moved"; }
 
 void print_metrics(const std::string& image, const Json& status) {
-  const auto print = [label = label_value(image)](std::string_view name, const char* help, const Json& value) {
-    fmt::print("# HELP logdisk_{0} {1}\n# TYPE logdisk_{0} {2}\nlogdisk_{0}{{image=\"{3}\"}} {4}\n", name, help,
-               name.ends_with("_total") ? "counter" : "gauge", label,
+  const auto print = [label = label_value(image)](std::string_view name, const char* help, const Json& value,
+                                                  std::string_view more_labels = {}) {
+    fmt::print("# HELP logdisk_{0} {1}\n# TYPE logdisk_{0} {2}\nlogdisk_{0}{{image=\"{3}\"{4}}} {5}\n", name, help,
+               name.ends_with("_total") ? "counter" : "gauge", label, more_labels,
                value.is_boolean() ? (value ? "1" : "0") : value.dump());
   };
   for (const Metric& metric : kMetrics) print(metric.name, metric.help, status.at(Json::json_pointer(metric.key)));
@@ -89,6 +100,13 @@ void print_metrics(const std::string& image, const Json& status) {
   print("staging_private", "Whether a crash of the server would lose writes.", status["staging"] == "private");
   print("mounted", "Whether a machine has claimed the disk by mounting it.", !status["mounted_by"].is_null());
   print("filling_holes", "Whether writes go into holes.", status["cleaner"]["placement"] == "holes");
+  if (const Json& device = status["log_device"]; !device.is_null()) {
+    const std::string label = fmt::format(",device=\"{}\"", label_value(device["path"]));
+    for (const Metric& metric : kLogDeviceMetrics) {
+      print(metric.name, metric.help, device.at(Json::json_pointer(metric.key)), label);
+    }
+    print("log_device_failed", "Whether the server has given up its log device.", device["state"] == "failed", label);
+  }
   if (const Json& oldest = status["history"]["oldest"]; oldest.is_string()) {
     print("history_oldest_timestamp_seconds", "How far back history reaches.",
           std::chrono::duration<double>(parse_time(oldest.get<std::string>(), {}).time_since_epoch()).count());
@@ -133,6 +151,21 @@ void print_damage(const Json& damage) {
   }
 }
 
+void print_log_device(const Json& device) {
+  const std::string path = word(device["path"]);
+  if (device["state"] == "failed") {
+    line("LOG FAILED", fmt::format("{}: {}; nothing is lost, but flushes wait for the store until a restart", path,
+                                   word(device["failure"])));
+  } else if (device["state"] == "left") {
+    line("log device",
+         fmt::format("{} has the last server's final writes; serve the image with it to store them", path));
+  } else {
+    line("log device",
+         fmt::format("{}; {} of {} in use, and the store is {:.1f} s behind", path, size_text(device["used_bytes"]),
+                     size_text(device["size_bytes"]), device["lag_seconds"].get<double>()));
+  }
+}
+
 void print_text(const std::string& image, const Json& status) {
   line("image", image);
   line("state", status["served"] ? fmt::format("served by process {}, {} connection(s)", word(status["pid"]),
@@ -155,6 +188,7 @@ void print_text(const std::string& image, const Json& status) {
     line("staging",
          "the last server did not stop cleanly, and its final writes are not in this user's LOGDISK_STAGING; only "
          "those that were flushed are sure to be here");
+  if (!status["log_device"].is_null()) print_log_device(status["log_device"]);
   print_damage(status["damage"]);
   line("size", size_text(status["size_bytes"]));
   if (status["upgrade_left_bytes"] != 0) {
@@ -218,7 +252,8 @@ void status_command(const std::string& image, StatusForm form) {
   if (const bool met = status["bad_blocks"] != 0; !status.contains("damage")) {
     status["damage"] = {{"known", met}, {"blocks", 0}, {"more", met}, {"tables", false}};
   }
-  for (const char* key : {"image_state", "image_change", "unwritable", "mounted_by", "staging", "last_break"})
+  for (const char* key :
+       {"image_state", "image_change", "unwritable", "mounted_by", "staging", "log_device", "last_break"})
     status.emplace(key, nullptr);
   status.emplace("mount_connected", false);
   if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));

@@ -26,6 +26,8 @@ namespace {
 constexpr std::array kImageStates{"ok", "moved", "removed", "replaced", "truncated", "overwritten"};
 // In the order of Status::Staged.
 constexpr std::array kStagings{"none", "shared", "private", "left", "lost"};
+// In the order of Status::LogDevice::State.
+constexpr std::array kLogDeviceStates{"ready", "active", "failed", "left"};
 
 Json text_or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
@@ -49,6 +51,18 @@ Json describe_space(const Status& status) {
 
 Json describe_damage(const Damage& damage) {
   return {{"known", damage.any()}, {"blocks", damage.blocks}, {"more", damage.more}, {"tables", damage.in_tables}};
+}
+
+Json describe_log_device(const Status::LogDevice& device) {
+  return {{"path", device.path},
+          {"state", kLogDeviceStates.at(static_cast<size_t>(device.state))},
+          {"failure", text_or_null(device.commits.failure)},
+          {"size_bytes", device.bytes},
+          {"used_bytes", device.commits.used_bytes},
+          {"lag_seconds", seconds(device.commits.lag)},
+          {"commits", device.commits.count},
+          {"written_bytes", device.commits.written_bytes},
+          {"passed_on", device.commits.passed_on}};
 }
 
 Json describe_writes(const Traffic& traffic) {
@@ -102,6 +116,7 @@ Json as_json(const Status& status) {
           {"image_change", text_or_null(status.condition.change)},
           {"unwritable", text_or_null(status.condition.unwritable)},
           {"staging", kStagings.at(static_cast<size_t>(status.staged))},
+          {"log_device", status.log_device ? describe_log_device(*status.log_device) : Json()},
           {"last_break", text_or_null(std::string(status.last_break))},
           // A restart must not silence an alert that watches this counter.
           {"bad_blocks", std::max(status.traffic.bad_blocks, status.damage.blocks)},

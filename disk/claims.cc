@@ -9,6 +9,7 @@
 
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
+#include "engine/base/padded_text.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 
@@ -17,11 +18,9 @@ namespace {
 
 constexpr size_t kMostEvictions = 1024;
 
-std::string host_of(const Holder& holder) { return {holder.host.begin(), std::ranges::find(holder.host, '\0')}; }
-
 Holder holder_for(const ExportName& name) {
   Holder holder{.seat = name.seat, .attachment = name.attachment};
-  name.host.copy(holder.host.data(), holder.host.size() - 1);
+  set_text(holder.host, name.host);
   return holder;
 }
 
@@ -35,7 +34,7 @@ bool share_machine(const Peer& one, const Peer& other) {
 
 Error stale_token(const Lineage& lineage) {
   const std::string holder =
-      lineage.holder.seat == 0 ? "" : fmt::format(", and it is now mounted on {}", host_of(lineage.holder));
+      lineage.holder.seat == 0 ? "" : fmt::format(", and it is now mounted on {}", text_of(lineage.holder.host));
   return {ESTALE,
           "this client cannot resume, since {}{}; unmount the disk and mount it again, or restart the virtual machine "
           "with the URI that `logdisk uri` prints now",
@@ -65,7 +64,7 @@ void Claims::require_welcome(const ExportName& name, const Peer& peer, bool may_
   if (name.verb != Verb::kResume || holds(name, lineage.holder)) return;
   if (lineage.holder.seat == 0)
     throw Error(EPERM, "this mount's claim on the disk was evicted or released; unmount, and mount again");
-  throw Error(EPERM, "{} has mounted the disk since this mount lost it; unmount here", host_of(lineage.holder));
+  throw Error(EPERM, "{} has mounted the disk since this mount lost it; unmount here", text_of(lineage.holder.host));
 }
 
 void Claims::require_unclaimed(const ExportName& name, const Peer& peer) const {
@@ -140,7 +139,7 @@ std::optional<HolderInfo> Claims::holder() const {
   const Holder holder = lineage_.now().holder;
   if (holder.seat == 0) return std::nullopt;
   const Client* client = clients_.find([&](const Client& each) { return holds(each.is.name, holder); });
-  return HolderInfo{host_of(holder), client == nullptr ? std::nullopt : std::optional(client->id)};
+  return HolderInfo{text_of(holder.host), client == nullptr ? std::nullopt : std::optional(client->id)};
 }
 
 }  // namespace logdisk

@@ -197,7 +197,7 @@ void Connection::flush() {
 
 void Connection::make_durable() {
   if (waiting_) waiting_->begin_all();
-  parts_.image.engine.flush();
+  parts_.image.flush();
 }
 
 std::vector<Extent> Connection::extents(uint64_t offset, uint64_t bytes, size_t most) {

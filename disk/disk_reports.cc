@@ -3,8 +3,10 @@
 
 #include <cstdint>
 #include <map>
+#include <optional>
 #include <string>
 #include <tuple>
+#include <utility>
 #include <vector>
 
 #include "cleaner/cleaner.h"
@@ -30,6 +32,7 @@
 #include "engine/format/point.h"
 #include "engine/points.h"
 #include "engine/store/location.h"
+#include "recovery/log_device_keeper.h"
 
 namespace logdisk {
 namespace {
@@ -60,10 +63,24 @@ Status::RecoveryPoints describe(const History& history, const Points& points) RE
 }
 
 Status::Staged where_staged(const OpenImage& image) REQUIRES(engine_lock) {
-  if (image.engine.has_inheritance()) return Status::Staged::kLeft;
   if (!image.active() && !image.lineage.found_whole()) return Status::Staged::kLost;
+  if (image.engine.has_inheritance()) return Status::Staged::kLeft;
   if (!image.active() || image.lineage.now().staging == 0) return Status::Staged::kNowhere;
   return image.engine.staging_is_shared() ? Status::Staged::kShared : Status::Staged::kPrivate;
+}
+
+std::optional<Status::LogDevice> describe_log_device(const OpenImage& image) REQUIRES(engine_lock) {
+  using State = Status::LogDevice::State;
+  const LogDeviceKeeper& device = *image.log_device;
+  Commits commits = image.engine.commits();
+  const bool left = !image.active() && image.lineage.names_log_device() && !device.path().empty() && !device.gave_up();
+  if (!left && !device.is_chosen()) return std::nullopt;
+  const State state = !commits.failure.empty() ? State::kFailed
+                      : commits.active         ? State::kActive
+                      : left                   ? State::kLeft
+                                               : State::kReady;
+  if (state == State::kLeft) commits.used_bytes = image.engine.inherited_bytes();
+  return Status::LogDevice{device.path(), device.bytes(), state, std::move(commits)};
 }
 
 }  // namespace
@@ -93,6 +110,7 @@ Status Disk::status() const {
           .failure = engine.failure(),
           .condition = condition,
           .staged = where_staged(image),
+          .log_device = describe_log_device(image),
           .last_break = lineage.cause == Break::kNone ? "" : describe(lineage.cause),
           .format_version = image.checkpointer.format_version(),
           .sizes = engine.geometry().sizes(),

@@ -19,6 +19,7 @@
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"
+#include "engine/format/commit_format.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/store/annex.h"
@@ -62,6 +63,12 @@ bool is_image_head(std::span<const std::byte> head) {
   });
 }
 
+bool is_claimed_log_head(std::span<const std::byte> head) {
+  DeviceHead found{};
+  std::memcpy(&found, head.data(), std::min(head.size(), sizeof found));
+  return found.seal.magic == kDeviceMagic && found.claim != 0;
+}
+
 LockedImage::LockedImage(const std::string& name, const OpenOptions& options)
     : store_(open_store(name, options)), name_(name), annex_(make_host_annex(*store_, name)) {}
 
@@ -71,8 +78,9 @@ LockedImage::LockedImage(std::unique_ptr<Store> store, std::string name, std::sh
 LockedImage::LockedImage(LockedImage&& other) noexcept = default;
 LockedImage::~LockedImage() = default;
 
-Findings LockedImage::check(const Progress& progress) {
-  Disk disk(LockedImage(std::make_unique<PatientStore>(*store_), name_, annex_), {.has_clients = false});
+Findings LockedImage::check(const Progress& progress, bool accept_loss) {
+  Disk disk(LockedImage(std::make_unique<PatientStore>(*store_), name_, annex_),
+            {.has_clients = false, .accept_loss = accept_loss});
   Findings findings = disk.check(progress);
   // Stopping saves the known damage. That must wait if a repair is to come, which relies on finding the store as it is.
   if (findings.header_problems.empty() && findings.table_problems.empty()) disk.stop();
@@ -86,7 +94,9 @@ void LockedImage::repair_header() {
   patient.sync();
 }
 
-void LockedImage::repair_tables(const Progress& progress, const std::function<void(const Losses&)>& announce) {
+void LockedImage::repair_tables(const Progress& progress, const std::function<void(const Losses&)>& announce,
+                                bool accept_loss) {
+  store_commits(*store_, *annex_, name_, accept_loss);
   repair(*store_, name_, Settings().cache_bytes, progress, [&](const RepairReport& report) {
     announce({report.findings, report.unvouched.byte_ranges(), report.snapshots_harmed});
   });

@@ -32,6 +32,8 @@ uint64_t expected_capacity_bytes(const ImageSizes& sizes);
 // Whether a file or a disk holds an image, sound or not, going by up to kImageHeadBytes from its start.
 inline constexpr uint64_t kImageHeadBytes = 256 * kKiB;
 bool is_image_head(std::span<const std::byte> head);
+// Whether those bytes are of a log device that an image may need.
+bool is_claimed_log_head(std::span<const std::byte> head);
 
 // An image whose store is open and locked, but has not been read yet.
 class LockedImage {
@@ -44,13 +46,15 @@ class LockedImage {
   ~LockedImage();
 
   // ---- Repair. These retry failed reads, since a transient error must neither end a repair nor cause one.
+  // With `accept_loss` they go on if flushed writes are lost with a log device, and otherwise throw ENOMEDIUM.
 
   // Like Disk::check(). Throws EUCLEAN if the image is too damaged to open.
-  Findings check(const Progress& progress);
+  Findings check(const Progress& progress, bool accept_loss = false);
   // Rewrites the damaged copies of the superblock and the root.
   void repair_header();
   // Rebuilds the tables. `announce` is called before that takes effect, since afterwards nothing records the losses.
-  void repair_tables(const Progress& progress, const std::function<void(const Losses&)>& announce);
+  void repair_tables(const Progress& progress, const std::function<void(const Losses&)>& announce,
+                     bool accept_loss = false);
 
  private:
   friend class Disk;
@@ -64,20 +68,5 @@ class LockedImage {
   std::string name_;
   std::shared_ptr<Annex> annex_;
 };
-
-// Repeats `attempt` for two seconds while it throws EBUSY. A killed server's lock outlasts it by a moment, and
-// commands hold the lock briefly too.
-template <class Attempt>
-auto retry_while_busy(Attempt attempt) {
-  Clock clock;
-  for (const Duration deadline = clock.elapsed() + std::chrono::seconds(2);;) {
-    try {
-      return attempt();
-    } catch (const Error& error) {
-      if (error.code() != EBUSY || clock.elapsed() >= deadline) throw;
-    }
-    clock.sleep(std::chrono::milliseconds(20));
-  }
-}
 
 }  // namespace logdisk

@@ -10,6 +10,7 @@
 
 #include "engine/base/logging.h"
 #include "engine/format/checksum.h"
+#include "recovery/log_device_keeper.h"
 
 namespace logdisk {
 namespace {
@@ -43,11 +44,12 @@ std::string_view describe(Break cause) {
   return "this is another disk, or the image was made anew";
 }
 
-LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& annex, const Header& header, bool whole,
-                             uint64_t seed)
+LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& annex, LogDeviceKeeper& log_device,
+                             const Header& header, bool whole, uint64_t seed)
     : engine_(engine),
       checkpointer_(checkpointer),
       whole_(whole),
+      log_device_(log_device),
       annex_(annex),
       random_(seed),
       now_(header.root().lineage),
@@ -104,7 +106,7 @@ void LineageKeeper::begin(Break cause, const Holder& holder) {
 void LineageKeeper::open(bool with_clients) {
   const MutexLock turn(turn_);
   if (stage_ != Stage::kUnopened) return;
-  if (!whole_) {
+  if (!whole_ && !log_device_.gave_up()) {
     log(LogLevel::kWarning,
         "the image's last server did not stop cleanly, and its staged writes are gone, or are another user's or in "
         "another LOGDISK_STAGING; writes that were not flushed may be lost, so its clients must mount afresh");
@@ -126,6 +128,7 @@ void LineageKeeper::open(bool with_clients) {
     const MutexLock lock(mutex_);
     now_.staging = id;
     now_.user = user;
+    now_.log_device = {};
     if (with_clients) {
       std::shift_right(now_.openings.begin(), now_.openings.end(), 1);
       now_.openings.front() = static_cast<uint32_t>(id);
@@ -133,6 +136,7 @@ void LineageKeeper::open(bool with_clients) {
   }
   // The last server's memory stays until the root names ours, so that a crash in between loses nothing either.
   write_root();
+  save_log_device(log_device_.claim(engine_, id));
   stage_ = Stage::kOpen;
   const MutexLock annex_held(annex_mutex_);
   annex_.remove_memory(id);
@@ -144,15 +148,34 @@ void LineageKeeper::save() {
   write_root();
 }
 
+void LineageKeeper::drop_log_device() {
+  const MutexLock turn(turn_);
+  save_log_device({});
+}
+
+void LineageKeeper::save_log_device(const LogDeviceName& name) {
+  {
+    const MutexLock lock(mutex_);
+    now_.log_device = name;
+  }
+  write_root();
+}
+
 void LineageKeeper::close() {
   const MutexLock turn(turn_);
-  if (std::exchange(stage_, Stage::kClosed) != Stage::kOpen) return;
+  if (std::exchange(stage_, Stage::kClosed) != Stage::kOpen) {
+    // The device may have a claim that is left over from an earlier server.
+    if (!names_log_device()) log_device_.release();
+    return;
+  }
   {
     const MutexLock lock(mutex_);
     now_.staging = 0;
     now_.user = 0;
+    now_.log_device = {};
   }
   write_root();
+  log_device_.release();
   const MutexLock annex_held(annex_mutex_);
   annex_.remove_memory(0);
 }
@@ -160,6 +183,11 @@ void LineageKeeper::close() {
 bool LineageKeeper::is_saved() const {
   const MutexLock lock(mutex_);
   return now_ == saved_;
+}
+
+bool LineageKeeper::names_log_device() const {
+  const MutexLock lock(mutex_);
+  return saved_.log_device.claim != 0;
 }
 
 void LineageKeeper::note_resuming_client() {

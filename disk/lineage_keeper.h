@@ -2,6 +2,7 @@
 //
 // Before a server acknowledges a change, the root names the shared memory that it stages in. A clean stop clears that.
 // So an image whose root names memory has lost nothing only if recovery could continue the log from that memory.
+// The root names the server's log device for the same time.
 // Any thread may call any method. Private to disk/.
 #pragma once
 
@@ -17,6 +18,7 @@
 #include "engine/store/annex.h"
 #include "recovery/checkpointer.h"
 #include "recovery/header.h"
+#include "recovery/log_device_keeper.h"
 
 namespace logdisk {
 
@@ -26,8 +28,8 @@ std::string_view describe(Break cause);
 class LineageKeeper {
  public:
   // `engine` has been rolled forward from `header`, to the last acknowledged request if `whole`. `seed` must be random.
-  LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& annex, const Header& header, bool whole,
-                uint64_t seed) EXCLUDES(engine_lock);
+  LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& annex, LogDeviceKeeper& log_device,
+                const Header& header, bool whole, uint64_t seed) EXCLUDES(engine_lock);
 
   // ---- These never wait for the store, and may be called under the engine's lock. save() makes a change durable.
 
@@ -43,11 +45,15 @@ class LineageKeeper {
   // Must come before the first change. Only `with_clients` may changes be acknowledged before they are durable.
   void open(bool with_clients) EXCLUDES(engine_lock);
   void save() EXCLUDES(engine_lock);
-  // Call once every change is durable, and no more will come.
+  // Call once the store has all that a failed log device had. The image then opens without that device.
+  void drop_log_device() EXCLUDES(engine_lock);
+  // Call once every change is durable in the store, and no more will come.
   void close() EXCLUDES(engine_lock);
 
   [[nodiscard]] bool found_whole() const { return whole_; }
   [[nodiscard]] bool is_saved() const;
+  // Whether the root on the store does.
+  [[nodiscard]] bool names_log_device() const;
   // Call when a client connects by the token, or is given it. From then on the lineage has a witness.
   void note_resuming_client() EXCLUDES(engine_lock);
 
@@ -56,6 +62,7 @@ class LineageKeeper {
 
   [[nodiscard]] Break find_break(const Lineage& present) const REQUIRES(mutex_);
   void begin(Break cause, const Holder& holder) REQUIRES(mutex_);
+  void save_log_device(const LogDeviceName& name) REQUIRES(turn_) EXCLUDES(engine_lock);
   void write_root() REQUIRES(turn_) EXCLUDES(engine_lock);
   void write_witness() REQUIRES(annex_mutex_);
 
@@ -65,6 +72,7 @@ class LineageKeeper {
 
   Mutex turn_;  // Held while the root is written. Taken before Checkpointer's mutex.
   Stage stage_ GUARDED_BY(turn_) = Stage::kUnopened;
+  LogDeviceKeeper& log_device_ GUARDED_BY(turn_);
 
   Mutex annex_mutex_;  // Taken after turn_, and never with the engine's lock.
   Annex& annex_ GUARDED_BY(annex_mutex_);

@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <string_view>
 #include <utility>
 
@@ -28,6 +29,7 @@
 #include "engine/format/geometry.h"
 #include "engine/store/store.h"
 #include "recovery/header.h"
+#include "recovery/log_device_keeper.h"
 #include "recovery/roll_forward.h"
 
 namespace logdisk {
@@ -39,15 +41,31 @@ constexpr uint64_t kPatientSteps = 8;
 // Packing the tables reads all their inner pages, so it waits until it can free one table segment in this many.
 constexpr uint64_t kTableSegmentsPerSurplus = 64;
 
+// A server opens only the path that its operator gave. A command has no such parameter, and tries the root's.
+LogDeviceChoice log_device_of(const Settings& settings, const Store& store) {
+  return {.path = settings.log_device,
+          .bytes = settings.log_bytes,
+          .accept_loss = settings.accept_loss,
+          .search = !settings.has_clients,
+          .commits = settings.has_clients && !settings.read_only && store.writable()};
+}
+
 }  // namespace
 
 OpenImage::OpenImage(Store& store, Annex& annex, Clock& clock, const Header& header, const Settings& settings,
-                     uint64_t seed) try
-    : engine(store, clock, *this, header.geometry, header.root(),
+                     uint64_t seed)
+    : OpenImage(store, annex,
+                std::make_unique<LogDeviceKeeper>(annex, header, log_device_of(settings, store), store.writable()),
+                clock, header, settings, seed) {}
+
+OpenImage::OpenImage(Store& store, Annex& annex, std::unique_ptr<LogDeviceKeeper> keeper, Clock& clock,
+                     const Header& header, const Settings& settings, uint64_t seed) try
+    : log_device(std::move(keeper)),
+      engine(store, clock, *this, header.geometry, header.root(),
              {settings.cache_bytes, settings.cleaner->survivors_keep_age}),
       checkpointer(engine, header),
-      lineage(engine, checkpointer, annex, header, roll_forward(engine, header, annex, static_cast<uint32_t>(seed)),
-              seed),
+      lineage(engine, checkpointer, annex, *log_device, header,
+              roll_forward(engine, header, annex, *log_device, static_cast<uint32_t>(seed)), seed),
       cleaner(engine, *settings.cleaner, settings.fill_holes),
       defragmenter(engine, cleaner),
       pruner(engine),
@@ -56,8 +74,8 @@ OpenImage::OpenImage(Store& store, Annex& annex, Clock& clock, const Header& hea
       read_only_(settings.read_only),
       has_clients_(settings.has_clients && !settings.read_only) {
 } catch (const Error& error) {
-  // Recovery writes nothing, so any error other than damage (EUCLEAN) is a failed read.
-  if (error.code() == EUCLEAN) throw;
+  // Recovery writes nothing, so any error other than damage or lost commits is a failed read.
+  if (error.code() == EUCLEAN || error.code() == ENOMEDIUM) throw;
   require_readable(store);
   throw unreadable(error.cause());
 }
@@ -108,12 +126,23 @@ void OpenImage::save_lineage() {
 }
 
 void OpenImage::store_inheritance() {
-  if (!lineage.found_whole() || lineage.now().staging == 0) return;
+  const bool has_memory = lineage.found_whole() && lineage.now().staging != 0;
+  if (!has_memory && !lineage.names_log_device()) return;
   try {
     if (may_write_unasked()) allow_writing();
   } catch (const Error& error) {
     log(LogLevel::kWarning, fmt::format("the last server's writes cannot be stored yet: {}", error.what()));
   }
+}
+
+void OpenImage::flush() {
+  engine.flush();
+  if (!log_device->is_chosen()) return;
+  Lock lock(engine.mutex());
+  if (!engine.log_device_failed() || !lineage.names_log_device()) return;
+  engine.flush_now(lock);
+  lock.unlock();
+  lineage.drop_log_device();
 }
 
 void OpenImage::save_damage() {

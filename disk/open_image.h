@@ -5,6 +5,7 @@
 #include <atomic>
 #include <cstdint>
 #include <functional>
+#include <memory>
 
 #include "cleaner/cleaner.h"
 #include "cleaner/defragmenter.h"
@@ -25,13 +26,14 @@
 #include "engine/store/store.h"
 #include "recovery/checkpointer.h"
 #include "recovery/header.h"
+#include "recovery/log_device_keeper.h"
 
 namespace logdisk {
 
 // Any thread may call any method.
 class OpenImage : public Background {
  public:
-  // Recovers the disk, and writes nothing. `seed` must be random.
+  // Recovers the disk, and writes nothing to the store. `seed` must be random.
   OpenImage(Store& store, Annex& annex, Clock& clock, const Header& header, const Settings& settings, uint64_t seed);
 
   // Must come before the first change. It mends the header, and raises the image to the present format version.
@@ -41,9 +43,11 @@ class OpenImage : public Background {
   [[nodiscard]] bool active() const { return active_; }
   // Makes the lineage durable, unless the image may not change unasked: it is read-only, or of an earlier format.
   void save_lineage() EXCLUDES(engine_lock);
-  // Stores and frees what a killed server left in memory, unless the image may not change unasked. A failure is only
-  // logged.
+  // Stores and frees what a dead server left in memory or on a log device, unless the image may not change unasked.
+  // A failure is only logged.
   void store_inheritance() EXCLUDES(engine_lock);
+  // A client's flush. If the log device has failed, it also makes the image independent of that.
+  void flush() EXCLUDES(engine_lock);
 
   // Writes a checkpoint if the known damage has changed, even while the image is not active. A failure is only logged.
   void save_damage() EXCLUDES(engine_lock);
@@ -61,6 +65,7 @@ class OpenImage : public Background {
 
   void make_room(Lock& lock, const Demand& demand) override REQUIRES(engine_lock);
 
+  const std::unique_ptr<LogDeviceKeeper> log_device;
   Engine engine;
   Checkpointer checkpointer;
   LineageKeeper lineage;
@@ -71,6 +76,9 @@ class OpenImage : public Background {
   History history;
 
  private:
+  OpenImage(Store& store, Annex& annex, std::unique_ptr<LogDeviceKeeper> keeper, Clock& clock, const Header& header,
+            const Settings& settings, uint64_t seed);
+
   [[nodiscard]] bool may_write_unasked() const;
   void prepare_store() EXCLUDES(engine_lock);
   bool free_segments(Lock& lock, const Demand& demand) REQUIRES(engine_lock);

@@ -68,6 +68,20 @@ struct Status {
     std::optional<WallTime> newest;
   };
 
+  struct LogDevice {
+    enum class State {
+      kReady,  // No client has written.
+      kActive,
+      kFailed,
+      kLeft,  // It has the commits of a server that has died.
+    };
+
+    std::string path;
+    uint64_t bytes = 0;
+    State state = State::kReady;
+    Commits commits;
+  };
+
   bool served = false;
   bool parallel = false;
   uint64_t clients = 0;
@@ -75,6 +89,7 @@ struct Status {
   std::string failure;  // The cause of the fatal error, or empty if there has been none.
   StoreCondition condition;
   Staged staged = Staged::kNowhere;
+  std::optional<LogDevice> log_device;
   std::string_view last_break;  // Why clients last could not resume. Empty if that has never happened.
   uint32_t format_version = 0;
   ImageSizes sizes;

@@ -4,6 +4,7 @@
 #include <chrono>
 #include <cstdint>
 #include <optional>
+#include <string>
 #include <string_view>
 
 #include "cleaner/placement.h"
@@ -28,6 +29,11 @@ struct Settings {
   bool has_clients = true;
   // An nbdkit filter that acknowledges writes before the disk has them, if there is one. No client may resume then.
   std::string_view holding_filter;
+  // The path of the log device, or empty for none, and the size of the file to make if it is missing.
+  std::string log_device;
+  std::optional<uint64_t> log_bytes;
+  // Whether to open the image although flushed writes are lost with its last log device.
+  bool accept_loss = false;
 
   // Takes a plugin parameter. Returns false for an unknown key, and throws EINVAL for a bad value.
   bool set(std::string_view key, std::string_view value);

@@ -50,12 +50,17 @@ void Workers::stop() {
   stopping_ = true;
   while (activity_ % kFinished != 0) std::this_thread::sleep_for(1ms);
   // The flush comes first, so that no write is lost if the process is killed during the rest of the shutdown.
-  if (image_.active()) engine_.flush();
+  if (image_.active()) {
+    Lock engine_held(engine_.mutex());
+    engine_.flush_now(engine_held);
+  }
   // Everything is durable now, so checkpoints and cleaning are not worth waiting for a full host.
   const bool full = engine_.writable() && store_.waits_for_room();
   if (full) store_.stop_waiting_for_room();
   join_threads();
   if (full) return;
+  // A clean stop leaves the image independent of its last log device.
+  if (image_.lineage.names_log_device()) image_.store_inheritance();
   if (image_.active()) image_.checkpointer.run_if_changed();
   image_.save_damage();
   image_.lineage.close();

@@ -17,6 +17,7 @@
 #include "engine/figures.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/log/committer.h"
 #include "engine/log/group_commit.h"
 #include "engine/log/log_writer.h"
 #include "engine/store/store.h"
@@ -35,7 +36,7 @@ Engine::~Engine() = default;
 void Engine::flush() {
   Lock lock(core_->mutex);
   if (has_inheritance()) throw Error(EIO, "the last server's writes cannot be stored; see `logdisk status`");
-  core_->log.flush(lock, Asker::kClient);
+  core_->log.flush_for_client(lock);
 }
 
 void Engine::hold_up_writer(Duration time) {
@@ -98,6 +99,19 @@ Traffic Engine::traffic() const {
           .waited = counters.waited};
 }
 
+Commits Engine::commits() const {
+  const Committer& committer = core_->log.committer;
+  return {.active = committer.is_active(),
+          .failure = committer.failure(),
+          .used_bytes = committer.used_blocks() * kBlockBytes,
+          .lag = committer.lag(),
+          .count = committer.stats().commits,
+          .written_bytes = committer.stats().written_blocks * kBlockBytes,
+          .passed_on = committer.stats().passed_on};
+}
+
+bool Engine::log_device_failed() const { return !core_->log.committer.failure().empty(); }
+
 Damage Engine::damage() const {
   const DamageList& list = core_->tables.damage.list();
   return {list.count, list.more != 0, list.tables != 0};
@@ -107,7 +121,7 @@ uint16_t Engine::repairs() const { return core_->tables.totals.repairs; }
 uint16_t Engine::rollbacks() const { return core_->tables.totals.rollbacks; }
 LogPosition Engine::log_end() const { return core_->log.position(); }
 bool Engine::staging_is_shared() const { return core_->log.staging.outlives_process(); }
-bool Engine::has_inheritance() const { return !core_->log.inheritance.blocks.empty(); }
+uint64_t Engine::inherited_bytes() const { return core_->log.inheritance.blocks.size() * kBlockBytes; }
 
 std::vector<SegmentGroup> Engine::segment_groups(uint64_t group_segments) const {
   const Geometry& sizes = core_->geometry;

@@ -89,7 +89,8 @@ class Engine {
   void write(uint64_t offset, std::span<const std::byte> data) EXCLUDES(engine_lock);
   // Zeroes a range. Whole blocks are unmapped, so this serves for trimming too.
   void zero(uint64_t offset, uint64_t bytes) EXCLUDES(engine_lock);
-  // A client's flush: makes every change so far durable. It may wait for other clients to join (group commit).
+  // A client's flush: makes every change so far durable, on the log device if there is one. It may wait for other
+  // clients to join (group commit).
   void flush() EXCLUDES(engine_lock);
   // Throttles a writer: sleeps for `time`, and adds that to Traffic::waited.
   void hold_up_writer(Duration time) EXCLUDES(engine_lock);
@@ -109,7 +110,7 @@ class Engine {
   Shortage shortage(const Demand& demand) REQUIRES(engine_lock);
   // Gets host space for the header, the open and table segments and the inheritance. Returns false if the host is full.
   [[nodiscard]] bool allocate_parts_in_use() REQUIRES(engine_lock);
-  // Makes every change so far durable, without waiting for clients to join the flush.
+  // Makes every change so far durable in the store, without waiting for clients to join the flush.
   void flush_now(Lock& lock) REQUIRES(engine_lock);
   void throw_if_failed() const REQUIRES(engine_lock);
   // Makes `cause` the fatal error, unless there already is one.
@@ -120,14 +121,17 @@ class Engine {
   [[nodiscard]] Geometry geometry() const REQUIRES(engine_lock);
   [[nodiscard]] Space space() const REQUIRES(engine_lock);
   [[nodiscard]] Traffic traffic() const REQUIRES(engine_lock);
+  [[nodiscard]] Commits commits() const REQUIRES(engine_lock);
+  [[nodiscard]] bool log_device_failed() const REQUIRES(engine_lock);
   [[nodiscard]] Damage damage() const REQUIRES(engine_lock);
   [[nodiscard]] uint16_t repairs() const REQUIRES(engine_lock);
   [[nodiscard]] uint16_t rollbacks() const REQUIRES(engine_lock);
   [[nodiscard]] LogPosition log_end() const REQUIRES(engine_lock);
   // Whether acknowledged changes would outlive this process.
   [[nodiscard]] bool staging_is_shared() const REQUIRES(engine_lock);
-  // Whether the disk has changes of a killed server that the store lacks.
-  [[nodiscard]] bool has_inheritance() const REQUIRES(engine_lock);
+  // Whether the disk has changes of a dead server that the store lacks.
+  [[nodiscard]] bool has_inheritance() const REQUIRES(engine_lock) { return inherited_bytes() > 0; }
+  [[nodiscard]] uint64_t inherited_bytes() const REQUIRES(engine_lock);
   // The segments after the header, in groups of `group_segments`.
   [[nodiscard]] std::vector<SegmentGroup> segment_groups(uint64_t group_segments) const REQUIRES(engine_lock);
   [[nodiscard]] uint64_t cached_bytes() const REQUIRES(engine_lock);

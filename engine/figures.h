@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 
 #include "engine/base/clock.h"
 #include "engine/base/types.h"
@@ -48,6 +49,17 @@ struct Traffic {
   uint64_t early_reads = 0;  // Reads of the store that began before their request was served.
   uint64_t bad_blocks = 0;   // Reads, by clients or the cleaner, that met a damaged block.
   Duration waited{};         // The time that writers were held up for lack of space.
+};
+
+// The use of the log device. The counts are since the image was opened.
+struct Commits {
+  bool active = false;
+  std::string failure;      // Why the device is no longer used, or empty.
+  uint64_t used_bytes = 0;  // By commits that the store lacks.
+  Duration lag{};           // The age of the oldest of those.
+  uint64_t count = 0;
+  uint64_t written_bytes = 0;
+  uint64_t passed_on = 0;  // Left to the store, although the device worked.
 };
 
 // The damage that is known, and has not been healed.

@@ -13,6 +13,7 @@
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/log/committer.h"
 #include "engine/log/inheritance.h"
 #include "engine/log/log_writer.h"
 #include "engine/log/record.h"
@@ -52,6 +53,7 @@ class RecoveryAccess {
     core_.log.resume(end, replayed, run);
   }
   [[nodiscard]] Staging& staging() const REQUIRES(engine_lock) { return core_.log.staging; }
+  [[nodiscard]] Committer& committer() const REQUIRES(engine_lock) { return core_.log.committer; }
   [[nodiscard]] Inheritance& inheritance() const REQUIRES(engine_lock) { return core_.log.inheritance; }
   void seal_log() REQUIRES(engine_lock) { core_.log.seal(); }
 

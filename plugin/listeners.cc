@@ -13,6 +13,7 @@
 #include <system_error>
 
 #include "engine/base/descriptor.h"
+#include "engine/base/host_name.h"
 #include "plugin/nbdkit_options.h"
 
 namespace logdisk {
@@ -26,11 +27,6 @@ bool is_listening(int socket) {
 
 // nbdkit marks its sockets close-on-exec, so one without the mark was only left open by the parent.
 bool is_inherited(int socket) { return (fcntl(socket, F_GETFD) & FD_CLOEXEC) == 0; }
-
-std::string host_name() {
-  std::array<char, HOST_NAME_MAX + 1> name{};
-  return gethostname(name.data(), name.size() - 1) == 0 ? name.data() : "localhost";
-}
 
 bool is_abstract(const Address& address) { return address.family() == AF_UNIX && address.path().starts_with('\0'); }
 

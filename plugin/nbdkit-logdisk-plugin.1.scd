@@ -104,6 +104,23 @@ and its description offers a token that also ends once the disk is served for wr
 *history-interval=*_DURATION_
 	The time between recovery points. At least 100ms; the default is 10s.
 
+*log-device=*_PATH_
+	Make flushes and FUA writes durable on this file or block device, which
+	should be faster than the image's. The image gets the same data within
+	seconds. After an unclean stop, the image needs this device to open.
+
+	A missing file is created. One that exists must be all zeroes or an earlier
+	log device, and a block device must bear no signature, such as a file
+	system's. One that is in use, cannot be read or holds another image's writes is
+	refused, even with *accept-loss*. The absolute path may have 256 bytes.
+
+*log-size=*_SIZE_
+	The size of a log device that is created, from 1M to 1T. The default is 1G.
+
+*accept-loss=true*
+	Serve the image although its last server did not stop cleanly and its log
+	device is not given, is lost or is damaged. It has no effect otherwise.
+
 *allow=*_ADDRESS_[/_BITS_][,...]
 	Accept only TCP clients at these addresses or in these networks. May be
 	repeated.

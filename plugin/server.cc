@@ -25,6 +25,7 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/base/mutex.h"
+#include "engine/base/retry.h"
 #include "engine/base/types.h"
 #include "engine/base/units.h"
 #include "engine/store/location.h"
@@ -37,6 +38,7 @@ namespace {
 
 // What a disk takes besides its cache; see "Memory" in docs/design.md.
 constexpr uint64_t kBufferBytes = 80 * kMiB;
+constexpr uint64_t kLogDeviceBufferBytes = 16 * kMiB;
 
 uint64_t parse_max_clients(std::string_view text) {
   uint64_t count = 0;
@@ -44,6 +46,12 @@ uint64_t parse_max_clients(std::string_view text) {
   if (problem != std::errc() || end != text.end() || count == 0)
     throw Error(EINVAL, "max-clients={} is not a number of clients; give 1 or more", text);
   return count;
+}
+
+bool parse_switch(std::string_view key, const char* value) {
+  const int answer = nbdkit_parse_bool(value);
+  if (answer < 0) throw Error(EINVAL, "{}={} is unclear; say true or false", key, value);
+  return answer != 0;
 }
 
 }  // namespace
@@ -60,9 +68,9 @@ void Server::configure(std::string_view key, const char* value) {
   } else if (key == "parallel") {
     thread_model_.set(value);
   } else if (key == "takeover") {
-    const int answer = nbdkit_parse_bool(value);
-    if (answer < 0) throw Error(EINVAL, "takeover={} is unclear; say true or false", value);
-    takeover_ = answer != 0;
+    takeover_ = parse_switch(key, value);
+  } else if (key == "accept-loss") {
+    settings_.accept_loss = parse_switch(key, value);
   } else if (key == "ready-message") {
     ready_message_ = fmt::format("{}\n", value);
     // Keep a copy of standard output, which nbdkit is about to redirect.
@@ -82,6 +90,9 @@ void Server::configure(std::string_view key, const char* value) {
 
 void Server::finish_configuring() const {
   if (image_.empty()) throw Error(EINVAL, "no image was given; run `nbdkit logdisk IMAGE`");
+  if (settings_.log_bytes && settings_.log_device.empty()) {
+    throw Error(EINVAL, "log-size= has no effect by itself; give log-device= too");
+  }
 }
 
 void Server::get_ready() {
@@ -120,7 +131,8 @@ void Server::start() {
   disk_->start();
   control_->start(*disk_, listeners_->place());
   stopper_->serve([this] { return connecting_ > 0 || disk_->busy(); }, [this] { return close(); });
-  admission_.emplace(max_clients_, settings_.cache_bytes + kBufferBytes, thread_model_.workers_per_client());
+  const uint64_t buffer_bytes = kBufferBytes + (settings_.log_device.empty() ? 0 : kLogDeviceBufferBytes);
+  admission_.emplace(max_clients_, settings_.cache_bytes + buffer_bytes, thread_model_.workers_per_client());
   if (const Descriptor output = std::move(ready_output_);
       output && write(output.get(), ready_message_.data(), ready_message_.size()) < 0) {
     log(LogLevel::kWarning, system_error(errno, "cannot print the ready message").what());

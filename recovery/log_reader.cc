@@ -46,7 +46,7 @@ class TailReader {
       const Block& block = summary_block(tail_.end.place, dense);
       if (!is_summary(block, kRecordMagic, tail_.end.place, header_)) return;
       const auto& summary = block.as<Summary>();
-      if (!continues(tail_.end, summary)) return;
+      if (!continues(tail_.end, summary.position)) return;
       note(summary);
       tail_.add(summary, geometry_);
       dense = summary.inline_blocks < kSeekBlocks;
@@ -160,9 +160,9 @@ void Tail::add(const Summary& summary, const Geometry& geometry) {
   end = position_after(summary, geometry);
 }
 
-bool continues(const LogPosition& end, const Summary& summary) {
-  const LogPosition& found = summary.position;
-  return found.sequence == end.sequence && found.link() == end.link() && found.next == end.next;
+bool continues(const LogPosition& end, const LogPosition& found) {
+  return found.place == end.place && found.sequence == end.sequence && found.link() == end.link() &&
+         found.next == end.next;
 }
 
 Tail read_tail(Store& store, const Header& header) { return TailReader(store, header).run(); }
@@ -184,10 +184,14 @@ bool erase_torn_record(Store& store, const LogPosition& end) {
 bool is_summary(const Block& block, const Magic& magic, Pba place, const Header& header) {
   if (!is_sealed(block, magic, header.superblock.as<Seal>().image_id)) return false;
   const auto& summary = block.as<Summary>();
-  const Geometry& geometry = header.geometry;
+  return summary.position.place == place && is_well_formed(summary, header.geometry);
+}
+
+bool is_well_formed(const Summary& summary, const Geometry& geometry) {
   const bool linked = geometry.contains(summary.position.next) && geometry.contains(summary.position.after_next);
-  return summary.position.place == place && summary.entry_count <= kSummaryEntries &&
-         summary.inline_blocks < geometry.blocks_left(place) && (linked || magic == kLabelMagic);
+  return summary.entry_count <= kSummaryEntries &&
+         summary.inline_blocks < geometry.blocks_left(summary.position.place) &&
+         (linked || summary.seal.magic == kLabelMagic);
 }
 
 void read_leniently(Store& store, Pba first, std::span<Block> blocks) {

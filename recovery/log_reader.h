@@ -36,8 +36,8 @@ struct Tail {
   void add(const Summary& summary, const Geometry& geometry);
 };
 
-// Whether `summary`, which lies at the place of `end`, is that of the record which the log expects there.
-bool continues(const LogPosition& end, const Summary& summary);
+// Whether a record at `found` is the one that the log expects at `end`.
+bool continues(const LogPosition& end, const LogPosition& found);
 
 // Reads summaries, and the data of only those records that may not have been durable. Writes nothing.
 Tail read_tail(Store& store, const Header& header);
@@ -49,6 +49,9 @@ bool erase_torn_record(Store& store, const LogPosition& end);
 // Whether `block`, read from `place`, is a well-formed summary of this image. `magic` chooses between a log record's
 // summary and a label, which heads a group of the cleaner's copies.
 bool is_summary(const Block& block, const Magic& magic, Pba place, const Header& header);
+
+// Whether a summary stays within its bounds and the store's.
+bool is_well_formed(const Summary& summary, const Geometry& geometry);
 
 // Reads consecutive blocks. Those that cannot be read become zeroes, unless the whole store is unreadable.
 void read_leniently(Store& store, Pba first, std::span<Block> blocks);

@@ -15,8 +15,12 @@
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/log/inheritance.h"
+#include "engine/store/annex.h"
 #include "recovery/create.h"
 #include "recovery/header.h"
+#include "recovery/log_device_keeper.h"
+#include "recovery/log_reader.h"
 #include "recovery/patient_store.h"
 #include "recovery/rebuild.h"
 #include "recovery/summary_scan.h"
@@ -37,6 +41,11 @@ Geometry presumed_geometry(Store& store, const Block& superblock) {
   return geometry;
 }
 
+std::optional<Header> find_spare_root(Store& store, const Block& superblock, const std::string& name) {
+  const Pba spare = presumed_geometry(store, superblock).spare_root();
+  return find_root(store, superblock, {&spare, 1}, name);
+}
+
 // Returns whether the cleaner has its reserve.
 bool repair_once(Store& store, const std::string& name, uint64_t cache_bytes, const Progress& progress,
                  const std::function<void(const RepairReport&)>& announce) {
@@ -48,11 +57,10 @@ bool repair_once(Store& store, const std::string& name, uint64_t cache_bytes, co
   if (header && mend_header(store, *header)) store.sync();
   if (!header) {
     // The spare root may be out of date, so it is not copied to where an ordinary opening would trust it.
-    const Pba spare = presumed_geometry(store, superblock).spare_root();
-    header = find_root(store, superblock, {&spare, 1}, name);
+    header = find_spare_root(store, superblock, name);
     report.findings.emplace_back(header ? "both checkpoint roots were lost; the spare copy was used"
                                         : "all checkpoints were lost; the map was rebuilt from the log, and any "
-                                          "snapshots and history are gone");
+                                          "snapshots and history are gone, as are writes on a log device");
     report.snapshots_harmed = !header;
   }
   const bool rootless = !header;
@@ -86,21 +94,52 @@ bool repair_once(Store& store, const std::string& name, uint64_t cache_bytes, co
   return attempt(report);
 }
 
+void store_commits_once(Store& store, Annex& annex, const std::string& name, bool accept_loss) {
+  store.sync();
+  const Block superblock = read_superblock(store, name);
+  std::optional<Header> header = find_root(store, superblock, kRootPlaces, name);
+  const bool is_current = header.has_value();
+  if (!header) header = find_spare_root(store, superblock, name);
+  if (!header || header->root().lineage.log_device.claim == 0) return;
+  LogDeviceKeeper log_device(annex, *header, {.accept_loss = accept_loss, .search = true}, false);
+  Tail tail = read_tail(store, *header);
+  // If the log may go on beyond its tail, the commits could overwrite what came after them.
+  const bool is_log_end = is_current && !tail.broken && !tail.unreadable_end;
+  const Inheritance commits = log_device.continue_tail(tail, *header);
+  if (commits.blocks.empty()) return;
+  if (!is_log_end)
+    return log_device.give_up(is_current ? "the log that they continue is damaged" : "both roots are lost");
+  store.write(commits.transfers(), WriteMode::kPlain);
+  erase_torn_record(store, tail.end);
+  store.sync();
+}
+
+template <class Work>
+void patiently(Store& store, Work work) {
+  PatientStore patient(store);
+  try {
+    work(patient);
+  } catch (const PatientStore::Outage& outage) {
+    throw Error(EIO, "{}", outage.what());
+  }
+}
+
 }  // namespace
+
+void store_commits(Store& store, Annex& annex, const std::string& name, bool accept_loss) {
+  patiently(store, [&](Store& patient) { store_commits_once(patient, annex, name, accept_loss); });
+}
 
 void repair(Store& store, const std::string& name, uint64_t cache_bytes, const Progress& progress,
             const std::function<void(const RepairReport&)>& announce) {
-  PatientStore patient(store);
-  try {
+  patiently(store, [&](Store& patient) {
     if (repair_once(patient, name, cache_bytes, progress, announce)) return;
     // The cleaner still lacks its reserve. Now that the first result is durable, a second pass can also use the places
     // that the first had to protect.
     repair_once(patient, name, cache_bytes, progress, [&](const RepairReport& report) {
       if (!report.findings.empty()) announce(report);
     });
-  } catch (const PatientStore::Outage& outage) {
-    throw Error(EIO, "{}", outage.what());
-  }
+  });
 }
 
 }  // namespace logdisk

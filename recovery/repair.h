@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "engine/base/progress.h"
+#include "engine/store/annex.h"
 #include "engine/store/store.h"
 #include "recovery/range_set.h"
 
@@ -22,6 +23,10 @@ struct RepairReport {
   RangeSet unvouched;
   bool snapshots_harmed = false;
 };
+
+// Copies into the store the flushed writes that only its log device has. Call it before repair(), which starts the log
+// anew. Throws ENOMEDIUM if that cannot be done, unless the loss is accepted.
+void store_commits(Store& store, Annex& annex, const std::string& name, bool accept_loss);
 
 // The store must not be in use. The rebuilt pages stay in memory until the end, whatever `cache_bytes` is.
 // `announce` gets the report before the repair takes effect, since afterwards nothing can tell what was in doubt.

@@ -20,6 +20,7 @@
 #include "engine/store/store.h"
 #include "engine/tables/tables.h"
 #include "recovery/header.h"
+#include "recovery/log_device_keeper.h"
 #include "recovery/staged_tail.h"
 
 namespace logdisk {
@@ -89,7 +90,7 @@ Header begin_recovery(Store& store, const std::string& name) {
   return read_header(store, name);
 }
 
-bool roll_forward(Engine& owner, const Header& header, Annex& annex, uint32_t nonce) {
+bool roll_forward(Engine& owner, const Header& header, Annex& annex, LogDeviceKeeper& log_device, uint32_t nonce) {
   RecoveryAccess engine(owner);
   Tail tail = read_tail(engine.store(), header);
   if (tail.unreadable_end) {
@@ -103,14 +104,16 @@ bool roll_forward(Engine& owner, const Header& header, Annex& annex, uint32_t no
     throw unreadable(
         fmt::format("the last writes cannot be verified, since byte {} cannot be read", byte_offset(tail.unverified)));
   }
-  std::optional<Inheritance> inheritance = inherit(tail, header, annex);
+  // Shared memory has all that the log device has, and the writes that were not flushed too.
+  std::optional<Inheritance> staged = inherit(tail, header, annex);
+  Inheritance inheritance = staged ? std::move(*staged) : log_device.continue_tail(tail, header);
   Lock lock(engine.mutex());
-  if (inheritance) engine.inheritance() = std::move(*inheritance);
+  engine.inheritance() = std::move(inheritance);
   replay(engine, lock, tail);
   protect_tail(engine, tail);
   engine.resume_log(tail.end, tail.length, {tail.last_run + 1, nonce});
   engine.tables().segments.settle(open_segments(engine, tail.end), header.root().log.sequence);
-  return inheritance.has_value();
+  return staged.has_value() && !log_device.gave_up();
 }
 
 void for_each_committed(const Tail& tail, const std::function<void(const Entry&)>& apply) {

@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <map>
+#include <span>
 #include <utility>
 #include <vector>
 
@@ -25,9 +26,10 @@ class StagedReader {
   StagedReader(SharedMemory& memory, const Header& header)
       : memory_(memory), header_(header), image_id_(header.root().seal.image_id) {}
 
-  // Returns the summaries of the records from `end` on.
-  std::optional<std::vector<const Summary*>> read_from(LogPosition end) {
-    if (!read_head() || !is_store_of_head(end) || !find_slots()) return std::nullopt;
+  // Returns the summaries of the records that follow `tail`.
+  std::optional<std::vector<const Summary*>> read_after(const Tail& tail) {
+    LogPosition end = tail.end;
+    if (!read_head() || !is_store_of_head(end) || is_cut_short(tail) || !find_slots()) return std::nullopt;
     std::vector<const Summary*> summaries;
     for (; end.sequence <= head_.applied.record(); end = position_after(*summaries.back(), header_.geometry)) {
       Block* record = read_record(end);
@@ -53,6 +55,13 @@ class StagedReader {
     return head_.written <= last && last <= head_.applied.record() && head_.checkpoint <= header_.root().number;
   }
 
+  // A recovery from a log device may have stored the last record with only the entries that were flushed.
+  [[nodiscard]] bool is_cut_short(const Tail& tail) const {
+    if (tail.records.empty()) return false;
+    const TailRecord& last = tail.records.back();
+    return last.position.sequence == head_.applied.record() && last.entries.size() < head_.applied.entries();
+  }
+
   bool find_slots() {
     for (uint64_t slot = 0; slot < head_.slots; ++slot) {
       const uint64_t start = StagingHead::kFirstSlot + slot * Record::kBlocks;
@@ -68,7 +77,7 @@ class StagedReader {
     if (!memory_.read(starts_[expected.sequence], {record, Record::kBlocks})) return nullptr;
     if (expected.sequence == head_.applied.record()) end_at_last_request(*record);
     const bool sound = is_summary(*record, kRecordMagic, expected.place, header_);
-    return sound && continues(expected, record->as<Summary>()) ? record : nullptr;
+    return sound && continues(expected, record->as<Summary>().position) ? record : nullptr;
   }
 
   // The last record may be open, or hold the start of a request that was never acknowledged. Either way no part of it
@@ -76,13 +85,10 @@ class StagedReader {
   void end_at_last_request(Block& block) const {
     auto& summary = block.as<Summary>();
     if (summary.entry_count == head_.applied.entries() && is_sealed(block, kRecordMagic, image_id_)) return;
-    summary.entry_count = std::min<uint32_t>(head_.applied.entries(), kSummaryEntries);
-    std::fill(summary.entries.begin() + summary.entry_count, summary.entries.end(), Entry{});
-    summary.inline_blocks = 0;
-    for (const Entry& entry : summary.used_entries()) {
-      const Pba next_inline = summary.position.place + 1 + summary.inline_blocks;
-      summary.inline_blocks += entry.kind == EntryKind::kWrite && entry.place() == next_inline ? 1 : 0;
-    }
+    Summary cut{.position = summary.position, .run = summary.run};
+    const size_t count = std::min<size_t>(head_.applied.entries(), kSummaryEntries);
+    for (const Entry& entry : std::span(summary.entries).first(count)) cut.add(entry);
+    summary = cut;
     summary.disk_size = header_.geometry.disk_size();
     seal(block, kRecordMagic, image_id_);
   }
@@ -90,15 +96,7 @@ class StagedReader {
   bool take_blocks(Block* record) {
     const auto& summary = record->as<Summary>();
     inheritance.blocks[summary.position.place] = record;
-    size_t used = 1;
-    for (const Entry& entry : summary.used_entries()) {
-      if (entry.kind != EntryKind::kWrite) continue;
-      if (used == Record::kBlocks || !header_.geometry.contains(entry.place())) return false;
-      Block& data = record[used++];
-      if (!data_matches(entry.checksum(), image_id_, entry.lba, data.data())) return false;
-      inheritance.blocks[entry.place()] = &data;
-    }
-    return true;
+    return inheritance.add_data(summary.used_entries(), {record + 1, kRecordDataBlocks}, header_.geometry, image_id_);
   }
 
   SharedMemory& memory_;
@@ -113,7 +111,7 @@ class StagedReader {
 
 std::optional<Inheritance> continue_tail(Tail& tail, SharedMemory& memory, const Header& header) {
   StagedReader reader(memory, header);
-  const std::optional<std::vector<const Summary*>> summaries = reader.read_from(tail.end);
+  const std::optional<std::vector<const Summary*>> summaries = reader.read_after(tail);
   if (!summaries) return std::nullopt;
   for (const Summary* summary : *summaries) tail.add(*summary, header.geometry);
   return std::move(reader.inheritance);

@@ -1,6 +1,6 @@
 add_library(logdisk_testing STATIC
   ending.cc model.cc patches.cc rig.cc sample.cc seams.cc sim_annex.cc sim_store.cc simulator.cc workload.cc
-  workload_reads.cc)
+  workload_commits.cc workload_reads.cc)
 target_link_libraries(logdisk_testing PUBLIC logdisk_control)
 foreach(symbol XXH3_64bits_withSeed XXH3_64bits_withSeed_dispatch crc32_iscsi _Znwm aligned_alloc mmap64)
   target_link_options(logdisk_testing INTERFACE -Wl,--wrap=${symbol})
@@ -13,7 +13,7 @@ target_link_libraries(logdisk-soak PRIVATE logdisk_testing)
 logdisk_tests(simulator_test.cc)
 
 if(LOGDISK_FUZZ)
-  foreach(name image control)
+  foreach(name commits control image)
     add_executable(fuzz-${name} fuzz_${name}.cc)
     set_target_properties(fuzz-${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
     target_link_libraries(fuzz-${name} PRIVATE logdisk_testing)
@@ -21,7 +21,7 @@ if(LOGDISK_FUZZ)
   endforeach()
 else()
   # So that every build compiles them, and the linter sees them.
-  add_library(logdisk_fuzzers OBJECT fuzz_control.cc fuzz_image.cc)
+  add_library(logdisk_fuzzers OBJECT fuzz_commits.cc fuzz_control.cc fuzz_image.cc)
   set_target_properties(logdisk_fuzzers PROPERTIES UNITY_BUILD OFF)
   target_link_libraries(logdisk_fuzzers PRIVATE logdisk_testing)
 endif()

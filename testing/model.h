@@ -4,6 +4,7 @@
 // except that its last word may be the sector's own CRC.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <deque>
@@ -60,6 +61,9 @@ class Model {
   DiskState& propose() { return states_.emplace_back(now()); }
   void retract() { states_.pop_back(); }
   void mark_durable(uint64_t position);
+  // Like mark_durable(), but the earlier states may come back if the log device is lost.
+  void mark_flushed(uint64_t position) { flushed_ = std::max(flushed_, position); }
+  void require_flushed() { mark_durable(flushed_); }
   void mark_acknowledged() { acknowledged_ = position(); }
   // Rules out every state before the last acknowledged one.
   void require_acknowledged() { mark_durable(acknowledged_); }
@@ -78,6 +82,7 @@ class Model {
  private:
   std::deque<DiskState> states_;
   uint64_t first_ = 0;
+  uint64_t flushed_ = 0;
   uint64_t acknowledged_ = 0;
   std::map<Epoch, Sectors> by_epoch_;
 };

@@ -8,6 +8,7 @@
 #include <span>
 #include <stdexcept>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "cleaner/cleaner.h"
@@ -56,7 +57,7 @@ class Rig::HookedImage : public OpenImage {
   Rig& rig_;
 };
 
-Rig::Rig(const Geometry& geometry, const Settings& chosen) : store(geometry.store_bytes()), settings(chosen) {
+Rig::Rig(const Geometry& geometry, Settings chosen) : store(geometry.store_bytes()), settings(std::move(chosen)) {
   silence_log();
   format_store(store, geometry, kImageId);
   open();

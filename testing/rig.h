@@ -42,7 +42,7 @@ class SimClock : public Clock {
 class Rig {
  public:
   // Formats the store and opens it.
-  explicit Rig(const Geometry& geometry, const Settings& chosen = {});
+  explicit Rig(const Geometry& geometry, Settings chosen = {});
 
   // Drops the image as kill -9 would. close() loses its shared memory too. open() recovers and activates the image.
   void kill() { image_.reset(); }

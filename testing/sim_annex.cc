@@ -1,12 +1,20 @@
 #include "testing/sim_annex.h"
 
 #include <algorithm>
+#include <array>
 #include <cstddef>
 #include <span>
+#include <string>
 #include <utility>
 #include <vector>
 
+#include "engine/base/types.h"
 #include "engine/log/record.h"
+#include "engine/store/location.h"
+#include "engine/store/log_device.h"
+#include "engine/store/store.h"
+#include "testing/seams.h"
+#include "testing/sim_store.h"
 
 namespace logdisk {
 
@@ -44,6 +52,45 @@ class SimAnnex::Memory : public SharedMemory {
   std::shared_ptr<Ranges> ranges_;
   std::optional<size_t> most_;
 };
+
+class SimAnnex::Device : public LogDevice {
+ public:
+  explicit Device(SimAnnex& annex) : annex_(annex), store_(annex.log_device) {}
+
+  [[nodiscard]] uint64_t blocks() const override { return store_->size() / kBlockBytes; }
+  void read(uint64_t first, std::span<Block> blocks) override { store_->read(batch_of(first, blocks)); }
+  void write(uint64_t first, std::span<Block> blocks) override {
+    before_change();
+    store_->write(batch_of(first, blocks), WriteMode::kDurable);
+  }
+  void sync() override {
+    before_change();
+    store_->sync();
+  }
+  void require_spare(bool /*was_log*/) override {}
+  void allocate(uint64_t /*bytes*/) override {}
+
+ private:
+  static std::array<Transfer, 1> batch_of(uint64_t first, std::span<Block> blocks) {
+    return {{{first * kBlockBytes, blocks.front().data(), blocks.size_bytes()}}};
+  }
+  void before_change() const {
+    const AllocationsMayFail ours(false);
+    if (annex_.before_log_change) annex_.before_log_change();
+  }
+
+  SimAnnex& annex_;
+  std::shared_ptr<SimStore> store_;
+};
+
+std::unique_ptr<LogDevice> SimAnnex::open_log_device(const std::string& path, Access access) {
+  return log_device ? std::make_unique<Device>(*this) : Annex::open_log_device(path, access);
+}
+
+std::unique_ptr<LogDevice> SimAnnex::create_log_device(const std::string& /*path*/, uint64_t bytes) {
+  log_device = std::make_shared<SimStore>(bytes);
+  return std::make_unique<Device>(*this);
+}
 
 std::unique_ptr<SharedMemory> SimAnnex::create_memory(uint64_t id) {
   if (most_ranges == 0) return nullptr;

@@ -3,12 +3,17 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <map>
 #include <memory>
 #include <optional>
+#include <string>
 
 #include "engine/base/block.h"
 #include "engine/store/annex.h"
+#include "engine/store/location.h"
+#include "engine/store/log_device.h"
+#include "testing/sim_store.h"
 
 namespace logdisk {
 
@@ -20,6 +25,9 @@ class SimAnnex : public Annex {
   void remove_memory(uint64_t kept) override;
   void witness(uint64_t token, uint32_t opening) override { witnesses_[token] = opening; }
   uint32_t witnessed(uint64_t token) override { return witnesses_.contains(token) ? witnesses_[token] : 0; }
+  // Every path leads to `log_device`.
+  std::unique_ptr<LogDevice> open_log_device(const std::string& path, Access access) override;
+  std::unique_ptr<LogDevice> create_log_device(const std::string& path, uint64_t bytes) override;
 
   // As in a power cut.
   void lose_memory() { memories_.clear(); }
@@ -30,11 +38,14 @@ class SimAnnex : public Annex {
   uint64_t store = 1;
   // How many ranges each memory can map. With zero, there is no memory at all.
   std::optional<size_t> most_ranges;
+  std::shared_ptr<SimStore> log_device;  // Null if it is missing.
+  std::function<void()> before_log_change;
 
  private:
   struct Range;
   using Ranges = std::map<uint64_t, Range>;
   class Memory;
+  class Device;
 
   std::map<uint64_t, std::shared_ptr<Ranges>> memories_;
   std::map<uint64_t, uint32_t> witnesses_;

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <exception>
+#include <memory>
 #include <span>
 #include <stdexcept>
 #include <utility>
@@ -23,6 +24,7 @@
 #include "testing/random.h"
 #include "testing/rig.h"
 #include "testing/seams.h"
+#include "testing/sim_store.h"
 #include "testing/workload.h"
 
 namespace logdisk {
@@ -35,6 +37,10 @@ class Simulation {
 
   void run(uint64_t crashes) {
     for (uint64_t done = 0; done < crashes;) {
+      if (workload_.has_log_device()) {
+        arm_log_device(12);
+        if (random_.one_in(10)) done += stop_and_recover();
+      }
       // Now and then a long quiet stretch, in which the cleaner reaches its steady state.
       const uint64_t changes = random_.below(random_.one_in(100) ? 1500 : random_.one_in(4) ? 60 : 12);
       const bool fault_only = random_.one_in(12);
@@ -54,10 +60,12 @@ class Simulation {
       if (!random_.one_in(4)) continue;
       workload_.before_close();
       const Lineage last = rig_.image().lineage.now();
-      const bool shared = rig_.engine().staging_is_shared();
-      rig_.kill();
+      // Only without the memory does recovery read a log device.
+      const bool keep_memory = !workload_.has_log_device() || random_.one_in(2);
+      const bool shared = keep_memory && rig_.engine().staging_is_shared();
+      keep_memory ? rig_.kill() : rig_.close();
       workload_.choose_settings();
-      rig_.open();
+      open(last.log_device.claim != 0, false);
       verify_lineage(last, shared);
       verify(true);
     }
@@ -77,7 +85,8 @@ class Simulation {
     take_steps(150);
     arm(fault, place);
     const auto struck = [&, before = workload_.passing_faults()] {
-      return rig_.store.has_failed() || workload_.passing_faults() != before;
+      return rig_.store.has_failed() || workload_.passing_faults() != before ||
+             (fault == Fault::kLogWrite && rig_.engine().log_device_failed());
     };
     // A step makes about a hundred allocations, so memory faults get fewer steps.
     for (int i = 0; i < (fault == Fault::kMemory ? 12 : 40) && !struck(); ++i) workload_.step();
@@ -85,7 +94,7 @@ class Simulation {
       workload_.end_passing_faults();
       return false;
     }
-    if (fault == Fault::kCrash) return recover(true, true) > 0;
+    if (fault == Fault::kCrash || fault == Fault::kLogCrash) return recover(true, true) > 0;
 
     workload_.end_passing_faults();
     if (rig_.core().log.failure().empty()) {
@@ -112,7 +121,21 @@ class Simulation {
       case Fault::kOutage: return rig_.store.fail_reads_after(place, UINT64_MAX);
       case Fault::kHostSpace: return rig_.store.fail_allocate_after(place);
       case Fault::kMemory: return fail_allocation_after(place);
+      case Fault::kLogCrash:
+      case Fault::kLogWrite: return workload_.fail_log_device_after(place, fault == Fault::kLogCrash);
     }
+  }
+
+  void arm_log_device(uint64_t within) {
+    if (random_.one_in(3)) workload_.fail_log_device_after(random_.below(within), !random_.one_in(3));
+  }
+
+  uint64_t stop_and_recover() {
+    take_steps(random_.below(20));
+    if (!rig_.store.has_failed()) rig_.store.fail_after(random_.below(16), true);
+    workload_.stop();
+    ++tally_[rig_.store.has_failed() ? "crashes in stopping" : "clean stops"];
+    return recover(false, false);
   }
 
   void carry_on() {
@@ -123,7 +146,8 @@ class Simulation {
     rig_.store.host_limit_bytes.reset();
     workload_.quietly([&] {
       rig_.checkpoint();
-      OpenImage reopened(rig_.store, rig_.annex, rig_.clock, begin_recovery(rig_.store, "image"), {}, 1);
+      OpenImage reopened(rig_.store, rig_.annex, rig_.clock, begin_recovery(rig_.store, "image"),
+                         {.read_only = true, .log_device = rig_.settings.log_device}, 1);
       verify_exactly(reopened.engine);
       require_clean(check(reopened.engine, reopened.checkpointer, ignore_progress));
     });
@@ -147,12 +171,16 @@ class Simulation {
   uint64_t recover(bool cut_power, bool thorough) {
     const Lineage last = rig_.image().lineage.now();
     bool only_killed = rig_.engine().staging_is_shared();
+    const bool needed_log_device = rig_.image().lineage.names_log_device();
+    bool device_lost = false;
     for (uint64_t crashes = 1;; ++crashes, cut_power = false) {
       only_killed &= crash(cut_power);
+      device_lost |= crash_log_device();
       workload_.choose_settings();
       if (random_.one_in(6)) rig_.store.fail_after(random_.below(12), true);
       try {
-        rig_.open();
+        // A root whose write was cut short may name a device too.
+        open(needed_log_device || crashes > 1 || last.log_device.claim != 0, device_lost);
         rig_.store.restart();
         verify_lineage(last, only_killed);
         verify(thorough);
@@ -163,6 +191,34 @@ class Simulation {
         only_killed &= !rig_.annex.most_ranges;
       }
     }
+  }
+
+  // Accepts a loss only after a refusal, which must have its reason.
+  void open(bool may_need_log_device, bool device_lost) {
+    try {
+      return rig_.open();
+    } catch (const Error& error) {
+      if (error.code() != ENOMEDIUM) throw;
+      if (!may_need_log_device || !(device_lost || rig_.settings.log_device.empty())) {
+        throw std::logic_error(fmt::format("the image was refused without cause: {}", error.what()));
+      }
+    }
+    ++tally_["losses accepted"];
+    loss_accepted_ = rig_.settings.accept_loss = true;
+    rig_.open();
+  }
+
+  // Returns whether its contents are lost.
+  bool crash_log_device() {
+    std::shared_ptr<SimStore>& device = rig_.annex.log_device;
+    if (!device) return false;
+    if (random_.one_in(10)) {
+      device = random_.one_in(2) ? nullptr : std::make_shared<SimStore>(device->size());
+      return true;
+    }
+    random_.one_in(3) ? device->restart() : device->cut_power(random_);
+    arm_log_device(3);
+    return false;
   }
 
   // The store and the shared memory may each be lost by itself. Returns whether both were kept.
@@ -178,6 +234,11 @@ class Simulation {
 
   // A kill loses nothing. Whatever else happens, a lineage lasts only while nothing is lost.
   void verify_lineage(const Lineage& last, bool only_killed) {
+    if (std::exchange(loss_accepted_, false)) {
+      only_killed = false;
+    } else {
+      workload_.model().require_flushed();
+    }
     const Lineage now = rig_.image().lineage.now();
     const Lineage told = std::exchange(workload_.told, now);
     const bool lasted = now.token == told.token;
@@ -235,6 +296,7 @@ class Simulation {
   Tally& tally_;
   Workload workload_;
   Rig& rig_;
+  bool loss_accepted_ = false;  // Since the last opening that succeeded.
 };
 
 template <class Run>
@@ -249,21 +311,23 @@ void naming(const std::string& history, Run run) {
 
 }  // namespace
 
-void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents) {
-  naming(fmt::format("seed {}", seed), [&] { Simulation(seed, tally, {.contents = contents}).run(crashes); });
+void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents, Devices devices) {
+  naming(fmt::format("seed {}", seed),
+         [&] { Simulation(seed, tally, {.contents = contents, .devices = devices}).run(crashes); });
 }
 
-void simulate_constant_checksum(uint64_t seed, Tally& tally) {
+void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices) {
   const ConstantChecksums constant;
-  naming(fmt::format("seed {}, constant checksum", seed), [&] { Simulation(seed, tally).run_without_faults(); });
+  naming(fmt::format("seed {}, constant checksum", seed),
+         [&] { Simulation(seed, tally, {.devices = devices}).run_without_faults(); });
 }
 
 void simulate_ending(uint64_t seed, Tally& tally) {
   naming(fmt::format("seed {}, ending", seed), [&] { Simulation(seed, tally, {.many_points = true}).run_to_ending(); });
 }
 
-void sweep(uint64_t seed, Fault fault, Tally& tally) {
-  const Habits habits{.many_points = fault != Fault::kCrash};
+void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices) {
+  const Habits habits{.many_points = fault != Fault::kCrash && fault < Fault::kLogCrash, .devices = devices};
   for (uint64_t place = 0, more = 1; more != 0; ++place) {
     naming(fmt::format("seed {}, fault {} at {}", seed, static_cast<int>(fault), place),
            [&] { more = Simulation(seed, tally, habits).run_short(fault, place) ? 1 : 0; });

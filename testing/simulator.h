@@ -17,11 +17,17 @@ enum class Contents {
   kSameCrc  // Every block has one and the same CRC-32C, as do blocks that end in their own.
 };
 
+enum class Devices {
+  kStore,
+  kStoreAndLog  // Most openings have a log device, which tears, fails and is lost independently of the store.
+};
+
 // One long scenario on a tiny, nearly full store, with `crashes` crashes at random moments.
-void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents = Contents::kPlain);
+void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents = Contents::kPlain,
+              Devices devices = Devices::kStore);
 
 // One long scenario with restarts but no fault, in which every checksum is the same.
-void simulate_constant_checksum(uint64_t seed, Tally& tally);
+void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices = Devices::kStore);
 
 // A scenario with crashes, then snapshots and rollbacks until the store is full of them. Then the faults stop,
 // every point is deleted, and the whole disk must fill again.
@@ -34,10 +40,12 @@ enum class Fault {
   kOutage,     // Every read fails, until the operation ends.
   kHostSpace,  // One request for host space fails.
   kMemory,     // One allocation fails.
+  kLogCrash,   // A crash at a write to the log device.
+  kLogWrite,   // One write to the log device fails.
 };
 
 // One short scenario, repeated with the fault at each call in turn where it can strike. Afterwards the disk must work
 // without a restart, unless the error was fatal, which only a failed write or a lack of memory may be.
-void sweep(uint64_t seed, Fault fault, Tally& tally);
+void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices = Devices::kStore);
 
 }  // namespace logdisk

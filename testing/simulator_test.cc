@@ -79,9 +79,9 @@ TEST(SimulatorLong, OnceFaultsStopEveryPointCanBeDeletedAndTheDiskFilled) {
   EXPECT_GE(tally["rollbacks refused on a full store"], 10U);
 }
 
-Tally sweep_seeds(Fault fault, uint64_t seeds) {
+Tally sweep_seeds(Fault fault, uint64_t seeds, Devices devices = Devices::kStore) {
   Tally tally;
-  for (uint64_t seed = 1; seed <= seeds; ++seed) sweep(seed, fault, tally);
+  for (uint64_t seed = 1; seed <= seeds; ++seed) sweep(seed, fault, tally, devices);
   return tally;
 }
 
@@ -99,12 +99,46 @@ TEST(SimulatorLong, EachAllocationFailsOnce) {
   EXPECT_GE(tally["faults that stuck"], 10U);
 }
 
+TEST(SimulatorLong, CrashesOfTheStoreAndALogDeviceBreakNoPromise) {
+  Tally tally;
+  for (uint64_t seed = 1; seed <= 30; ++seed) {
+    simulate(seed, 200, tally, seed % 5 == 0 ? Contents::kSameCrc : Contents::kPlain, Devices::kStoreAndLog);
+  }
+  EXPECT_GE(tally["crashes"], 6'000U);
+  for (const char* event :
+       {"commits", "commits passed on to the store", "commits during a change of the store",
+        "flushes of the store during a commit", "crashes at the log device", "crashes in stopping",
+        "crashes in recovery", "clean stops", "kills", "log devices that failed", "losses accepted"}) {
+    EXPECT_GE(tally[event], 50U) << event;
+  }
+}
+
+TEST(SimulatorLong, WithALogDeviceNothingDependsOnAChecksum) {
+  Tally tally;
+  for (uint64_t seed = 1; seed <= 5; ++seed) simulate_constant_checksum(seed, tally, Devices::kStoreAndLog);
+  EXPECT_GE(tally["commits"], 100U);
+}
+
+TEST(SimulatorLong, WithALogDeviceEveryCrashPointBreaksNoPromise) {
+  EXPECT_GE(sweep_seeds(Fault::kCrash, 4, Devices::kStoreAndLog)["crashes"], 50U);
+  EXPECT_GE(sweep_seeds(Fault::kLogCrash, 12, Devices::kStoreAndLog)["crashes at the log device"], 30U);
+}
+
+TEST(SimulatorLong, EachWriteToTheLogDeviceFailsOnce) {
+  EXPECT_GE(sweep_seeds(Fault::kLogWrite, 12, Devices::kStoreAndLog)["faults that passed"], 30U);
+}
+
+TEST(SimulatorLong, WithALogDeviceEachAllocationFailsOnce) {
+  EXPECT_GE(sweep_seeds(Fault::kMemory, 1, Devices::kStoreAndLog)["faults that passed"], 30U);
+}
+
 TEST(Simulator, IsDeterministic) {
   Tally first;
   Tally second;
   for (uint64_t seed = 1; seed <= 3; ++seed) {
-    simulate(seed, 60, first);
-    simulate(seed, 60, second);
+    const Devices devices = seed == 3 ? Devices::kStoreAndLog : Devices::kStore;
+    simulate(seed, 60, first, Contents::kPlain, devices);
+    simulate(seed, 60, second, Contents::kPlain, devices);
   }
   EXPECT_EQ(first, second);
 }

@@ -15,13 +15,15 @@ namespace {
 void run_seed(uint64_t seed, logdisk::Tally& tally) {
   using namespace logdisk;
   constexpr uint64_t kCrashesPerSeed = 200;
-  constexpr uint64_t kSeedsPerSweep = 100;
-  constexpr uint64_t kFaults = static_cast<uint64_t>(Fault::kMemory) + 1;
+  constexpr uint64_t kSeedsPerSweep = 101;
+  constexpr uint64_t kFaults = static_cast<uint64_t>(Fault::kLogWrite) + 1;
+  // Both kinds of scenario meet each fault, since the period of the sweeps is odd.
+  const Devices devices = seed % 2 == 0 ? Devices::kStoreAndLog : Devices::kStore;
   for (const Contents contents : {Contents::kPlain, Contents::kSameCrc})
-    simulate(seed, kCrashesPerSeed, tally, contents);
-  simulate_constant_checksum(seed, tally);
+    simulate(seed, kCrashesPerSeed, tally, contents, devices);
+  simulate_constant_checksum(seed, tally, devices);
   simulate_ending(seed, tally);
-  if (seed % kSeedsPerSweep < kFaults) sweep(seed, static_cast<Fault>(seed % kSeedsPerSweep), tally);
+  if (seed % kSeedsPerSweep < kFaults) sweep(seed, static_cast<Fault>(seed % kSeedsPerSweep), tally, devices);
 }
 
 }  // namespace

@@ -33,6 +33,7 @@
 #include "engine/demand.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
+#include "engine/log/committer.h"
 #include "engine/tables/tables.h"
 #include "recovery/check.h"
 #include "testing/random.h"
@@ -82,9 +83,15 @@ Workload::Workload(Random& random, Tally& tally, const Habits& habits)
     rig_.clock.advance(1ms + transfer_time_ * transfers);
     // A flush is under way, so a guest that needs another flush would wait for this one for ever.
     const bool could_wait = std::exchange(may_wait_, false);
-    const AtExit restore([&] { may_wait_ = could_wait; });
+    const bool was_changing = std::exchange(changing_store_, true);
+    const AtExit restore([&] {
+      may_wait_ = could_wait;
+      changing_store_ = was_changing;
+    });
     run_guests(guests_ & kWrites);
+    if (has_log_device()) commit_meanwhile();
   };
+  rig_.annex.before_log_change = [this] { before_log_change(); };
   rig_.around_make_room = [this](Shortage shortage, const std::function<void()>& make_room) {
     if (shortage == Shortage::kHoles && may_flush_) {
       const AllocationsMayFail ours(false);
@@ -110,6 +117,7 @@ void Workload::choose_settings() {
   if (random_.one_in(60)) rig_.store.host_limit_bytes = std::max(rig_.store.host_bytes(), rig_.store.size() * 7 / 8);
   if (random_.one_in(20)) rig_.clock.start -= 5s;
   rig_.annex.most_ranges = random_.one_in(12) ? std::optional<size_t>(random_.below(3)) : std::nullopt;
+  if (has_log_device()) choose_log_device();
 }
 
 void Workload::before_close() {
@@ -126,6 +134,11 @@ void Workload::before_close() {
   tally_["sweeps of all versions"] += rig_.image().pruner.stats().sweeps;
   tally_["versions found by the index"] += rig_.image().pruner.stats().index_items;
   tally_["points dropped"] += rig_.tables().points_forgotten;
+  const Committer& committer = rig_.core().log.committer;
+  tally_["commits"] += committer.stats().commits;
+  tally_["commits passed on to the store"] += committer.stats().passed_on;
+  tally_["log devices that failed"] += committer.failure().empty() ? 0 : 1;
+  log_changes_before_crash_.reset();
 }
 
 void Workload::step() {
@@ -160,6 +173,7 @@ uint64_t Workload::passing_faults() const {
 
 void Workload::end_passing_faults() {
   rig_.store.end_passing_faults();
+  if (rig_.annex.log_device) rig_.annex.log_device->restart();
   stop_failing_allocations();
 }
 
@@ -310,6 +324,7 @@ void Workload::zero(std::pair<uint64_t, uint64_t> range) {
 }
 
 void Workload::flush() {
+  if (has_log_device()) return random_.one_in(6) ? flush_store() : flush_with_log_device();
   perform("flushing", kWrites, [&] {
     const uint64_t position = model_.position();
     rig_.engine().flush();

@@ -6,6 +6,7 @@
 
 #include <cstdint>
 #include <functional>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -24,6 +25,7 @@ namespace logdisk {
 struct Habits {
   Contents contents = Contents::kPlain;
   bool many_points = false;  // If false, some scenarios have no points at all.
+  Devices devices = Devices::kStore;
 };
 
 class Workload {
@@ -42,6 +44,15 @@ class Workload {
   // Picks other policies for the next opening.
   void choose_settings();
   void before_close();
+
+  // ---- The log device
+
+  [[nodiscard]] bool has_log_device() const { return habits_.devices == Devices::kStoreAndLog; }
+  // After `changes` more writes and syncs of the device, the next one fails. With `crash`, so does all else from then
+  // on.
+  void fail_log_device_after(uint64_t changes, bool crash);
+  // What a server does when it is asked to stop.
+  void stop();
 
   Rig& rig() { return rig_; }
   Model& model() { return model_; }
@@ -81,6 +92,12 @@ class Workload {
   void claim();
   void tend();
 
+  void choose_log_device();
+  void before_log_change();
+  void commit_meanwhile();
+  void flush_with_log_device();
+  void flush_store();
+
   Random& random_;
   Tally& tally_;
   const Habits habits_;
@@ -98,6 +115,9 @@ class Workload {
   unsigned depth_ = 0;
   bool may_wait_ = true;
   bool may_flush_ = true;  // Whether the current operation may at least wait for a flush.
+  bool changing_store_ = false;
+  bool changing_log_ = false;
+  std::optional<uint64_t> log_changes_before_crash_;
   const uint64_t earlier_faults_;
 };
 

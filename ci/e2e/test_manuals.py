@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from helpers.harness import PLUGIN, ROOT, Server, logdisk, run
+from helpers.disks import Serve
+from helpers.harness import PLUGIN, ROOT, logdisk, run
 
 
 def test_the_manual_has_each_commands_options() -> None:
@@ -29,6 +31,7 @@ def keys(value: dict[str, Any], prefix: str = "") -> Iterator[str]:
         yield from keys(item, f"{key}.") if isinstance(item, dict) else [prefix + key]
 
 
-def test_every_status_key_is_documented(server: Server) -> None:
+def test_every_status_key_is_documented(folder: Path, image: Path, serve: Serve) -> None:
+    server = serve(image, f"log-device={folder / 'log'}", "log-size=1M")
     cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/status.md").read_text(), re.M)
     assert {key for cell in cells for key in re.findall(r"`(.*?)`", cell)} == set(keys(server.status()))

@@ -129,6 +129,16 @@ struct LogPosition {
   [[nodiscard]] Run link() const { return {link_number, link_nonce}; }
 };
 
+// A position between two entries of the log.
+struct LogMark {
+  uint64_t packed;
+
+  static LogMark of(Sequence record, uint32_t entries) { return {record.value << 8 | entries}; }
+  [[nodiscard]] Sequence record() const { return {packed >> 8}; }
+  [[nodiscard]] uint32_t entries() const { return packed & 0xff; }  // Of that record.
+  friend auto operator<=>(LogMark, LogMark) = default;              // NOLINT(modernize-use-nullptr): misreads <=>
+};
+
 inline constexpr size_t kSummaryEntries = 167;
 inline constexpr size_t kRecordDataBlocks = 127;
 
@@ -145,6 +155,12 @@ struct Summary {
   std::array<Entry, kSummaryEntries> entries;
 
   [[nodiscard]] std::span<const Entry> used_entries() const { return {entries.data(), entry_count}; }
+  // Where an appended block would go.
+  [[nodiscard]] Pba end() const { return position.place + 1 + inline_blocks; }
+  void add(const Entry& entry) {
+    entries[entry_count++] = entry;
+    if (entry.kind == EntryKind::kWrite && entry.place() == end()) ++inline_blocks;
+  }
   // The link() that the next record must have. Format version 1 linked records by checksum.
   [[nodiscard]] Run link_to_it() const { return seal.version == kFirstFormatVersion ? Run{0, seal.checksum_low} : run; }
 };
@@ -306,6 +322,16 @@ struct Holder {
   friend bool operator==(const Holder&, const Holder&) = default;
 };
 
+// The log device that may have flushed writes which the store lacks. See recovery/log_device_keeper.h.
+struct LogDeviceName {
+  uint64_t claim;  // Random, and also in the device's head. Zero for no device.
+  // Padded with zeroes.
+  std::array<char, 64> host;
+  std::array<char, 256> path;
+
+  friend bool operator==(const LogDeviceName&, const LogDeviceName&) = default;
+};
+
 enum class Break : uint32_t { kNone, kUncleanStop, kRollback, kCopy, kRepair, kTakeover };
 
 // A stretch of the image's life in which no acknowledged write was lost. See disk/lineage_keeper.h.
@@ -321,6 +347,7 @@ struct Lineage {
   uint32_t reserved;
   Holder holder;
   std::array<uint32_t, 8> openings;  // A random number for each of the last openings by a server, newest first.
+  LogDeviceName log_device;
 
   friend bool operator==(const Lineage&, const Lineage&) = default;
 };
@@ -350,6 +377,6 @@ static_assert(kLaidOut<Seal, 24> && kLaidOut<Superblock, 48> && kLaidOut<Entry, 
 static_assert(kLaidOut<Summary, kBlockBytes> && kLaidOut<PagePointer, 16> && kLaidOut<Mapping, 16>);
 static_assert(kLaidOut<SegmentItem, 16> && kLaidOut<PointItem, 88> && kLaidOut<Version, 32>);
 static_assert(kLaidOut<Deaths, 24> && kLaidOut<TreeNode<Version>, kBlockBytes> && kLaidOut<TreeNode<Deaths>, 4088>);
-static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 152> && kLaidOut<Root, 2424>);
+static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 480> && kLaidOut<Root, 2752>);
 
 }  // namespace logdisk

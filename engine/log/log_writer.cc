@@ -39,6 +39,7 @@ constexpr size_t kEarlyHoles = 32;
 
 LogWriter::LogWriter(Store& store, Clock& clock, const Geometry& geometry, Segments& segments, uint64_t image_id)
     : holes(segments),
+      committer(clock),
       store_(store),
       clock_(clock),
       geometry_(geometry),
@@ -85,7 +86,9 @@ void LogWriter::append(std::span<Entry> entries, std::span<const std::byte* cons
     if (open_ == nullptr) open_record();
     const bool has_data = entry.kind == EntryKind::kWrite;
     if (has_data) entry.set_place(place_block());
-    open_->add(entry, has_data ? *next_data++ : nullptr);
+    const std::byte* block = has_data ? *next_data++ : nullptr;
+    open_->add(entry, block);
+    committer.add(open_->summary(), block);
     const bool segment_full = geometry_.blocks_left(open_->end() - 1) == 1;
     if (segment_full || open_->data_blocks() == kRecordDataBlocks || open_->summary().entry_count == kSummaryEntries) {
       end_record();
@@ -153,6 +156,11 @@ void LogWriter::wait_for_staging(Lock& lock) {
   }
 }
 
+void LogWriter::flush_for_client(Lock& lock) {
+  throw_if_failed();
+  if (!committer.commit(lock)) flush_until(lock, Asker::kClient, 0);
+}
+
 void LogWriter::flush_until(Lock& lock, Asker asker, uint64_t store_sync) {
   const Sequence target = appended();
   or_fail([&]() REQUIRES(engine_lock) {
@@ -185,6 +193,7 @@ void LogWriter::lead_flush(Lock& lock) {
   throw_if_failed();
   ++stats_.syncs;
   durable_ = flush_target_;
+  committer.note_stored(durable_);
   store_syncs_done_ = flush_store_sync_;
 }
 

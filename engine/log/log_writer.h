@@ -1,6 +1,6 @@
 // Appends requests to the log, writes them out, and makes them durable.
 //
-//   durable <= written <= sealed <= appended, in record numbers.
+//   durable <= written <= sealed <= appended, in record numbers. Durable means in the store, not on a log device.
 //
 // It has no thread. Whoever needs records on the store writes them.
 // Every sync of the store goes through flush() or flush_store(), one at a time, so a failure cannot be seen by one
@@ -27,6 +27,7 @@
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/log/committer.h"
 #include "engine/log/group_commit.h"
 #include "engine/log/holes.h"
 #include "engine/log/inheritance.h"
@@ -70,8 +71,10 @@ class LogWriter {
   bool write_sealed(Lock& lock) REQUIRES(engine_lock);
   // Returns once staging has room for another request.
   void wait_for_staging(Lock& lock) REQUIRES(engine_lock);
-  // Makes every appended request durable.
-  void flush(Lock& lock, Asker asker = Asker::kServer) REQUIRES(engine_lock) { flush_until(lock, asker, 0); }
+  // Makes every appended request durable in the store.
+  void flush(Lock& lock) REQUIRES(engine_lock) { flush_until(lock, Asker::kServer, 0); }
+  // Like flush(), but a log device may stand in for the store, and other clients may be waited for.
+  void flush_for_client(Lock& lock) REQUIRES(engine_lock);
   // Like flush(), but also makes durable every other write to the store that has completed.
   void flush_store(Lock& lock) REQUIRES(engine_lock) { flush_until(lock, Asker::kServer, ++store_syncs_asked_); }
 
@@ -115,6 +118,7 @@ class LogWriter {
 
   Holes holes;
   Staging staging;
+  Committer committer;
   // These records precede position(), and count as durable. So they must be made so before anything is appended.
   Inheritance inheritance;
 

@@ -21,10 +21,8 @@ void Record::start(const LogPosition& position, Run run) {
 }
 
 void Record::add(const Entry& entry, const std::byte* data) {
-  auto& head = blocks_[0].as<Summary>();
-  head.entries[head.entry_count++] = entry;
+  blocks_[0].as<Summary>().add(entry);
   if (data == nullptr) return;
-  if (entry.place() == end()) ++head.inline_blocks;
   places_.push_back(entry.place());
   std::memcpy(blocks_[places_.size()].data(), data, kBlockBytes);
 }

@@ -32,8 +32,7 @@ class Record {
 
   [[nodiscard]] const Summary& summary() const { return blocks_[0].as<Summary>(); }
   [[nodiscard]] Sequence sequence() const { return summary().position.sequence; }
-  // Where an appended block would go.
-  [[nodiscard]] Pba end() const { return summary().position.place + 1 + summary().inline_blocks; }
+  [[nodiscard]] Pba end() const { return summary().end(); }
   [[nodiscard]] size_t data_blocks() const { return places_.size(); }
   // Whether some of the data goes into holes rather than after the summary.
   [[nodiscard]] bool scattered() const { return places_.size() > summary().inline_blocks; }

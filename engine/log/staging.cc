@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "engine/base/logging.h"
+#include "engine/format/format.h"
 
 namespace logdisk {
 namespace {

@@ -13,19 +13,11 @@
 
 #include "engine/base/block.h"
 #include "engine/base/types.h"
+#include "engine/format/format.h"
 #include "engine/log/record.h"
 #include "engine/store/annex.h"
 
 namespace logdisk {
-
-// The end of a request in the log.
-struct LogMark {
-  uint64_t packed;
-
-  static LogMark of(Sequence record, uint32_t entries) { return {record.value << 8 | entries}; }
-  [[nodiscard]] Sequence record() const { return {packed >> 8}; }
-  [[nodiscard]] uint32_t entries() const { return packed & 0xff; }  // Of that record.
-};
 
 struct StagingHead {
   // Raise this when the layout changes, since the next server may be of another release.

@@ -3,7 +3,7 @@ pkg_check_modules(BLKID REQUIRED IMPORTED_TARGET GLOBAL blkid)
 
 target_sources(logdisk_engine PRIVATE
   batch_io.cc file_condition.cc file_store.cc host_annex.cc host_file.cc host_lock.cc layers.cc location.cc
-  ring_queue.cc scattered_read.cc staging_files.cc store.cc store_watch.cc users.cc witness.cc)
+  log_file.cc ring_queue.cc scattered_read.cc staging_files.cc store.cc store_watch.cc users.cc witness.cc)
 target_link_libraries(logdisk_engine PRIVATE PkgConfig::URING PkgConfig::BLKID)
 add_subdirectory(rbd)
 

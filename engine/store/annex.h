@@ -1,13 +1,18 @@
-// What the host keeps for an image outside its store: memory that outlives the server, and a witness of its openings.
-// Losing either loses nothing that was flushed. This base class keeps nothing.
+// What the host keeps for an image outside its store: memory that outlives the server, a witness of its openings, and
+// a log device. Losing either of the first two loses nothing that was flushed. This base class keeps nothing.
 #pragma once
 
+#include <cerrno>
 #include <cstddef>
 #include <cstdint>
 #include <memory>
 #include <span>
+#include <string>
 
 #include "engine/base/block.h"
+#include "engine/base/error.h"
+#include "engine/store/location.h"
+#include "engine/store/log_device.h"
 
 namespace logdisk {
 
@@ -24,15 +29,20 @@ class SharedMemory {
   [[nodiscard]] virtual bool is_removed() const { return false; }
 };
 
-// One thread at a time may call. Only a lack of memory throws.
+// One thread at a time may call. Except with the log device, only a lack of memory throws.
 class Annex {
  public:
   virtual ~Annex() = default;
 
   // Differs between a store and its copies, and stays the same when the host restarts.
   [[nodiscard]] virtual uint64_t store_id() const { return 0; }
+  // False if every copy has the same store_id() after all, as block devices do.
+  [[nodiscard]] virtual bool tells_copies() const { return true; }
   // The owner of the memory that create_memory() makes.
   [[nodiscard]] virtual uint32_t user() const { return 0; }
+  // For people to read.
+  [[nodiscard]] virtual std::string host_name() const { return {}; }
+  [[nodiscard]] virtual std::string image_name() const { return {}; }
 
   // ---- Memory for staging. `id` is random, and never zero.
 
@@ -48,6 +58,16 @@ class Annex {
   virtual void witness(uint64_t /*token*/, uint32_t /*opening*/) {}
   // What witness() was last given for `token`, or zero.
   virtual uint32_t witnessed(uint64_t /*token*/) { return 0; }
+
+  // ---- The log device, which stays locked until it is destroyed
+
+  // Throws ENOENT if it is missing.
+  virtual std::unique_ptr<LogDevice> open_log_device(const std::string& path, Access /*access*/) {
+    throw Error(ENOENT, "'{}' does not exist", path);
+  }
+  virtual std::unique_ptr<LogDevice> create_log_device(const std::string& path, uint64_t /*bytes*/) {
+    return open_log_device(path, Access::kWrite);
+  }
 };
 
 }  // namespace logdisk

@@ -92,7 +92,7 @@ class FileStore final : public Store {
   [[nodiscard]] Identity identity() const override {
     const FileId file = FileId::of(file_.get());
     // A restart of the host can change the number of a device, but not of an inode.
-    if (file.is_device()) return {file.text(), "device"};
+    if (file.is_device()) return {file.text(), "device", false};
     struct statx status {};
     statx(file_.get(), "", AT_EMPTY_PATH, STATX_BTIME, &status);
     return {file.text(), fmt::format("{} {} {}", *file.inode, status.stx_btime.tv_sec, status.stx_btime.tv_nsec)};

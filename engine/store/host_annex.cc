@@ -2,10 +2,19 @@
 
 #include <unistd.h>
 
+#include <cerrno>
 #include <cstdint>
+#include <filesystem>
+#include <optional>
 #include <span>
 
+#include "engine/base/error.h"
+#include "engine/base/host_name.h"
 #include "engine/format/checksum.h"
+#include "engine/store/file_id.h"
+#include "engine/store/location.h"
+#include "engine/store/log_device.h"
+#include "engine/store/log_file.h"
 #include "engine/store/staging_files.h"
 #include "engine/store/witness.h"
 
@@ -15,10 +24,16 @@ namespace {
 class HostAnnex final : public Annex {
  public:
   HostAnnex(const Store::Identity& identity, const std::string& image)
-      : store_id_(hash_of(std::as_bytes(std::span(identity.lasting)))), files_(identity.on_host, image) {}
+      : store_id_(hash_of(std::as_bytes(std::span(identity.lasting)))),
+        identity_(identity),
+        image_(is_rbd(image) ? image : std::filesystem::absolute(image).string()),
+        files_(identity.on_host, image) {}
 
   [[nodiscard]] uint64_t store_id() const override { return store_id_; }
+  [[nodiscard]] bool tells_copies() const override { return identity_.tells_copies; }
   [[nodiscard]] uint32_t user() const override { return geteuid(); }
+  [[nodiscard]] std::string host_name() const override { return logdisk::host_name(); }
+  [[nodiscard]] std::string image_name() const override { return image_; }
 
   std::unique_ptr<SharedMemory> create_memory(uint64_t id) override { return files_.create(id); }
   std::unique_ptr<SharedMemory> open_memory(uint64_t id, uint32_t user) override { return files_.open(id, user); }
@@ -27,8 +42,20 @@ class HostAnnex final : public Annex {
   void witness(uint64_t token, uint32_t opening) override { write_witness(token, opening); }
   uint32_t witnessed(uint64_t token) override { return read_witness(token); }
 
+  std::unique_ptr<LogDevice> open_log_device(const std::string& path, Access access) override {
+    if (const std::optional<FileId> file = FileId::at(path); file && file->text() == identity_.on_host) {
+      throw Error(EINVAL, "the log device '{}' is the image itself; name a file on a faster device", path);
+    }
+    return open_log_file(path, access);
+  }
+  std::unique_ptr<LogDevice> create_log_device(const std::string& path, uint64_t bytes) override {
+    return create_log_file(path, bytes);
+  }
+
  private:
   uint64_t store_id_;
+  Store::Identity identity_;
+  std::string image_;
   StagingFiles files_;
 };
 

@@ -22,6 +22,7 @@
 #include "engine/base/block.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
+#include "engine/format/commit_format.h"
 #include "engine/format/format.h"
 #include "engine/store/file_id.h"
 #include "engine/store/host_lock.h"
@@ -42,6 +43,12 @@ Probe make_probe(int descriptor, const std::string& path) {
   blkid_probe_enable_partitions(probe.get(), 1);
   blkid_probe_set_partitions_flags(probe.get(), BLKID_PARTS_MAGIC);
   return probe;
+}
+
+bool has_magic(int descriptor, Pba place, const Magic& magic) {
+  Block block{};
+  return pread(descriptor, block.data(), kBlockBytes, static_cast<off_t>(byte_offset(place))) > 0 &&
+         block.as<Magic>() == magic;
 }
 
 HostFile open_unused(const std::string& path) {
@@ -134,14 +141,15 @@ HostFile::Backing HostFile::backing_of(uint64_t offset, uint64_t bytes) const {
 }
 
 bool HostFile::holds_image() const {
-  return std::ranges::any_of(kSuperblockPlaces, [&](Pba place) {
-    Magic magic{};
-    return pread(get(), &magic, sizeof magic, static_cast<off_t>(byte_offset(place))) > 0 && magic == kSuperblockMagic;
-  });
+  return std::ranges::any_of(kSuperblockPlaces, [&](Pba place) { return has_magic(get(), place, kSuperblockMagic); });
 }
 
 std::string HostFile::signature() const {
   if (holds_image()) return "a logdisk image";
+  return has_magic(get(), {}, kDeviceMagic) ? "the log of a logdisk image" : foreign_signature();
+}
+
+std::string HostFile::foreign_signature() const {
   const Probe probe = make_probe(get(), path());
   const int result = blkid_do_probe(probe.get());
   if (result < 0) throw Error(EIO, "cannot look for signatures on '{}'", path());

@@ -45,8 +45,10 @@ class HostFile {
   [[nodiscard]] Backing backing_of(uint64_t offset, uint64_t bytes) const;
 
   [[nodiscard]] bool holds_image() const;
-  // Describes the image, file system or partition table that a device seems to hold. Empty if none is found.
+  // Describes the image, log, file system or partition table that a device seems to hold. Empty if none is found.
   [[nodiscard]] std::string signature() const;
+  // Like signature(), but only for the formats of other programs.
+  [[nodiscard]] std::string foreign_signature() const;
   // Empties a file, or wipes a device's signatures. Changes nothing if `needed_bytes` cannot fit.
   void erase(uint64_t needed_bytes);
 

@@ -90,6 +90,7 @@ class Store {
   struct Identity {
     std::string on_host;  // Differs from that of every other store on this host, and can be part of a file name.
     std::string lasting;  // Stays the same when the host restarts. Differs from a copy's, where the host can tell.
+    bool tells_copies = true;
   };
   [[nodiscard]] virtual Identity identity() const { return {}; }
 

@@ -13,6 +13,7 @@
 
 #include "engine/base/clock.h"
 #include "engine/base/error.h"
+#include "engine/base/padded_text.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
@@ -23,8 +24,7 @@ void Catalog::load(PageTree& pages, uint32_t count) {
   for (uint32_t i = 0; i < count; ++i) {
     const PointItem& item =
         pages.read(page_of(Table::kPoints, i / kPointsPerPage)).as<PageOf<PointItem>>()[i % kPointsPerPage];
-    add({item.epoch, WallTime(std::chrono::milliseconds(item.unix_milliseconds)), item.disk_size,
-         std::string(item.name.data(), strnlen(item.name.data(), kMaxNameBytes))});
+    add({item.epoch, WallTime(std::chrono::milliseconds(item.unix_milliseconds)), item.disk_size, text_of(item.name)});
   }
   saved_pages_ = pages_needed();
   changed_ = false;

@@ -2,7 +2,6 @@
 
 #include <fmt/core.h>
 #include <sys/stat.h>
-#include <sys/utsname.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -15,6 +14,8 @@
 #include <sstream>
 #include <string_view>
 #include <system_error>
+
+#include "engine/base/host_name.h"
 
 namespace logdisk::rbd {
 namespace {
@@ -54,10 +55,8 @@ std::string own_scope() {
   return fmt::format("{}/{}/{}", boot, pids, namespace_number("/proc/self/ns/time"));
 }
 
-std::string host_name() {
-  utsname names{};
-  uname(&names);
-  std::string name = names.nodename;
+std::string host_word() {
+  std::string name = host_name();
   std::ranges::replace_if(
       name, [](unsigned char letter) { return letter <= ' '; }, '_');
   return name.empty() ? kUnknown : name;
@@ -67,7 +66,7 @@ std::string host_name() {
 
 Owner Owner::this_process() {
   std::random_device source;
-  return {host_name(), getpid(), own_scope(), process_state(getpid()).value_or(ProcessState{}).start_ticks,
+  return {host_word(), getpid(), own_scope(), process_state(getpid()).value_or(ProcessState{}).start_ticks,
           uint64_t{source()} << 32 | source()};
 }
 
