@@ -94,6 +94,19 @@ def test_flushes_survive_a_cache_that_the_image_turns_on(name: str, start: Start
         assert_same(contents(server)[:length], noise(length, length))
 
 
+def test_a_takeover_needs_the_log_device_or_an_accepted_loss(folder: Path, image: Path, start: Start) -> None:
+    log = folder / "log"
+    server = start(f"log-device={log}", "log-size=8M")
+    run_kills(server, rounds=5)
+    expected, live = fill(server, "stored"), resumable(server)
+    wait_until(lambda: server.status()["log_device"]["used_bytes"] == 0, "the store to catch up")
+    os.kill(server.pid, signal.SIGSTOP)
+    assert f"'{log}' on {socket.gethostname()}" in serve_refusal(image, folder, "--takeover")
+    new = start("--takeover", "--accept-loss")
+    assert "takeover" in why_refused(new, live)
+    assert_same(contents(new), expected)
+
+
 def test_takeover_from_a_paused_server(name: str, image: Path, start: Start) -> None:
     old = start()
     before = fill(old)

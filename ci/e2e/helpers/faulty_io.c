@@ -13,6 +13,7 @@
 // With FAULTY_IO_KILL=N, the process is killed just before its Nth write or sync.
 // With FAULTY_IO_SECTOR=OFFSET, reads of that byte fail while the file bad-sector exists. Writing it removes the file.
 // With FAULTY_IO_READ=N, the Nth read and the five after it fail.
+// With FAULTY_IO_ONLY=PATH, writes and syncs of other files meet no fault.
 #define _GNU_SOURCE
 #define _FILE_OFFSET_BITS 64  // As in the server, since it changes the names of the symbols.
 #include <dlfcn.h>
@@ -29,6 +30,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <time.h>
@@ -54,6 +56,14 @@ static int fail(int code) {
 
 static void wait_while(const char* fault) {
   while (has(fault)) usleep(10 * 1000);
+}
+
+static bool is_spared(int descriptor) {
+  const char* only = getenv("FAULTY_IO_ONLY");
+  struct stat chosen;
+  struct stat found;
+  return only != NULL && (stat(only, &chosen) != 0 || fstat(descriptor, &found) != 0 || chosen.st_ino != found.st_ino ||
+                          chosen.st_dev != found.st_dev);
 }
 
 static void count_change(void) {
@@ -131,6 +141,7 @@ ssize_t preadv(int descriptor, const struct iovec* vector, int count, off_t offs
 }
 
 ssize_t pwritev2(int descriptor, const struct iovec* vector, int count, off_t offset, int flags) {
+  if (is_spared(descriptor)) return REAL(pwritev2)(descriptor, vector, count, offset, flags);
   count_change();
   wait_while("hung-write");
   if (has("slow-write")) usleep(50 * 1000);
@@ -143,6 +154,7 @@ ssize_t pwritev2(int descriptor, const struct iovec* vector, int count, off_t of
 }
 
 int fdatasync(int descriptor) {
+  if (is_spared(descriptor)) return REAL(fdatasync)(descriptor);
   count_change();
   if (has("bad-sync")) return fail(EIO);
   return interrupted() ? fail(EINTR) : REAL(fdatasync)(descriptor);
