@@ -21,6 +21,7 @@ from slow_volume import slow_volume
 SCRIPTS = ROOT / "client-scripts"
 POSTGRES = Path("/usr/lib/postgresql/15/bin")
 SIZE, LARGE_BYTES, SMALL_FILES, RANDOM_BLOCKS = 2 * GIB, 256 * MIB, 1500, 8192
+FILL = 0.88  # With the file system nearly full, this store is 80% full.
 Steps = Iterator[tuple[str, Callable[[], object]]]
 
 
@@ -117,8 +118,7 @@ def tpc_b(place: Path, server: Server, args: argparse.Namespace) -> float:
 
 def measure(kind: str, args: argparse.Namespace) -> dict[str, float]:
     figures = {}
-    # With the file system nearly full, this store is 80% full.
-    with serving(kind, args.folder, SIZE, 0.88, written=False) as server, mounted(kind, server) as place:
+    with serving(kind, args.folder, SIZE, FILL, written=False) as server, mounted(kind, server) as place:
         for steps in small_files, large_file, programs:
             for name, step in steps(place):
                 os.sync()

@@ -13,7 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -51,11 +51,11 @@ def cluster(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def serving(server: str, socket: Path, size: int) -> Iterator[None]:
+def serving(server: str, socket: Path, size: int, parameters: Sequence[str] = ()) -> Iterator[None]:
     command: list[str | Path]
     if server == "logdisk":
         run(BUILD / "logdisk", "create", f"rbd:{IMAGE}", "--size", str(size))
-        command = [BUILD / "logdisk", "serve", f"rbd:{IMAGE}", "--socket", socket]
+        command = [BUILD / "logdisk", "serve", f"rbd:{IMAGE}", "--socket", socket, *parameters]
     else:
         run("rbd", "create", IMAGE, "--size", f"{size}B")
         command = ["qemu-nbd", "--persistent", "--shared=32", "--socket", socket, "--format=raw", "--cache=none",
