@@ -23,6 +23,7 @@
 #include "control/service.h"
 #include "disk/connection.h"
 #include "disk/image.h"
+#include "disk/reports.h"
 #include "disk/settings.h"
 #include "engine/base/at_exit.h"
 #include "engine/base/block.h"
@@ -30,6 +31,8 @@
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
 #include "engine/format/geometry.h"
+#include "engine/store/annex.h"
+#include "engine/store/log_device.h"
 #include "recovery/create.h"
 #include "testing/access.h"
 #include "testing/expect.h"
@@ -37,6 +40,7 @@
 #include "testing/random.h"
 #include "testing/rig.h"
 #include "testing/seams.h"
+#include "testing/sim_annex.h"
 #include "testing/sim_store.h"
 
 namespace logdisk {
@@ -44,11 +48,12 @@ namespace {
 
 using namespace std::chrono_literals;
 
-std::unique_ptr<Disk> start_disk(const Geometry& geometry, const Settings& settings) {
+std::unique_ptr<Disk> start_disk(const Geometry& geometry, const Settings& settings,
+                                 std::shared_ptr<Annex> annex = std::make_shared<Annex>()) {
   silence_log();
   auto store = std::make_unique<SimStore>(geometry.store_bytes());
   format_store(*store, geometry, 1);
-  auto disk = std::make_unique<Disk>(LockedImage(std::move(store), "image"), settings);
+  auto disk = std::make_unique<Disk>(LockedImage(std::move(store), "image", std::move(annex)), settings);
   disk->start();
   return disk;
 }
@@ -176,6 +181,27 @@ TEST_P(Threads, WithAConstantChecksumWritersAndScannersSeeOnlyTheRightBlocks) {
   disk->stop();
   EXPECT_GT(image_of(*disk).cleaner.stats().blocks_reordered, 0U);
   EXPECT_GT(core_of(*disk).tables.points_forgotten, 0U);
+}
+
+TEST(Disk, ClientsShareALogDeviceUntilItFails) {
+  constexpr uint64_t kClients = 4;
+  constexpr uint64_t kPart = 4 * kMiB;
+  constexpr uint64_t kWritesToTheDevice = 150;
+  const auto annex = std::make_shared<SimAnnex>();
+  annex->log_device = std::make_shared<SimStore>(kLeastLogBytes);
+  annex->log_device->fail_after(kWritesToTheDevice, true);
+  const auto disk = start_disk(small_geometry(kClients * kPart), {.log_device = "log"}, annex);
+  in_parallel(kClients + 1, [&](uint64_t index) {
+    if (index == kClients) return void(Service(*disk).call({{"command", "compact"}}, ignore_progress));
+    Connection connection(*disk, "", false);
+    write_and_verify(connection, index, index * kPart, kPart);
+  });
+  const Status::LogDevice device = disk->status().log_device.value_or(Status::LogDevice{});
+  EXPECT_EQ(device.state, Status::LogDevice::State::kFailed);
+  // The claim took a sync and a write.
+  EXPECT_EQ(device.commits.count, kWritesToTheDevice - 2);
+  EXPECT_GT(device.commits.passed_on, 0U);
+  EXPECT_FALSE(image_of(*disk).lineage.names_log_device());
 }
 
 TEST(Disk, EightConnectionsWritingSectorsOfOneBlockAllKeepTheirData) {
