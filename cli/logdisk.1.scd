@@ -157,7 +157,8 @@ served image the check gives way to client I/O.
 
 *--repair*
 	Rebuild damaged tables, and list the ranges whose data may be out of date. The
-	image must not be served. Copy the image first.
+	image must not be served. Copy the image first, and after an unclean stop
+	its log device too.
 
 *--accept-loss*
 	With *--repair*, go on without flushed writes that are lost with a log device.

@@ -90,6 +90,10 @@ void add_serve(CLI::App& app, Arguments& a) {
   serve->add_flag("--takeover", options.takeover, "Fence the present server of an rbd: image");
   serve->add_flag("--accept-loss", options.accept_loss, kAcceptLossHelp);
   serve->add_flag("--verbose", options.verbose, "Print nbdkit's debug messages");
+  serve->footer(
+      "Parameters, which nbdkit-logdisk-plugin(1) describes:\n"
+      "  size= cache= cleaner= fill-holes= parallel= history= history-interval=\n"
+      "  log-device= log-size= max-clients= peer-timeout= stop-timeout= stop-deadline=");
   serve->callback([&] { serve_command(a.image, a.serve); });
 }
 

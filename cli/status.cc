@@ -154,11 +154,13 @@ void print_damage(const Json& damage) {
 void print_log_device(const Json& device) {
   const std::string path = word(device["path"]);
   if (device["state"] == "failed") {
-    line("LOG FAILED", fmt::format("{}: {}; nothing is lost, but flushes wait for the store until a restart", path,
-                                   word(device["failure"])));
+    line("LOG FAILED",
+         fmt::format("{}: {}; {}, and flushes wait for the store until a restart", path, word(device["failure"]),
+                     device["used_bytes"] == 0 ? "nothing is lost" : "a power cut now would lose its last writes"));
   } else if (device["state"] == "left") {
     line("log device",
-         fmt::format("{} has the last server's final writes; serve the image with it to store them", path));
+         fmt::format("{} is needed since an unclean stop, and has {} that the store lacks; serve the image with it",
+                     path, size_text(device["used_bytes"])));
   } else {
     line("log device",
          fmt::format("{}; {} of {} in use, and the store is {:.1f} s behind", path, size_text(device["used_bytes"]),

@@ -32,6 +32,8 @@ class Disk {
   void stop();
   // Calls stop(), then releases the image's lock. For a process that will exit without destroying the disk.
   void close();
+  // After stop(): where there are acknowledged writes that the store may lack, in words. Empty if there are none.
+  [[nodiscard]] std::string unstored() const;
   // Whether a client's request or a command that writes is running. Never waits.
   [[nodiscard]] bool busy() const;
   // Whether a client or a command has begun to write. Until then the store is only read.

@@ -85,6 +85,13 @@ std::optional<Status::LogDevice> describe_log_device(const OpenImage& image) REQ
 
 }  // namespace
 
+std::string Disk::unstored() const {
+  OpenImage& image = parts_->image;
+  if (image.lineage.names_log_device()) return "the image still needs its log device";
+  const Lock lock(image.engine.mutex());
+  return image.engine.has_inheritance() ? "the last server's final writes are still only in shared memory" : "";
+}
+
 ImageSizes Disk::sizes() const {
   Engine& engine = parts_->image.engine;
   const Lock lock(engine.mutex());

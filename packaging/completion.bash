@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Completion for logdisk and its client commands. Options and subcommands come from --help, so that
-# they cannot fall out of step.
+# Completion for logdisk and its client commands. Options, parameters and subcommands come from --help,
+# so that they cannot fall out of step.
 
 _logdisk_offer() {
     mapfile -t COMPREPLY < <(compgen -W "$1" -- "$cur")
@@ -41,7 +41,14 @@ _logdisk() {
         _logdisk_offer "$subcommands"
     elif [[ ${1##*/} == logdisk-*mount ]]; then
         _filedir -d
+    elif [[ ${command[1]-} != serve ]]; then
+        _filedir
+    elif [[ $cur == log-device=* ]]; then
+        cur=${cur#*=}
+        _filedir
     else
+        _logdisk_offer "$("${command[@]}" --help 2>/dev/null | sed '1,/^Parameters/d')"
+        ((${#COMPREPLY[@]} == 0)) || compopt -o nospace 2>/dev/null
         _filedir
     fi
 }

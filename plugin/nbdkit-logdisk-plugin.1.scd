@@ -109,10 +109,11 @@ and its description offers a token that also ends once the disk is served for wr
 	should be faster than the image's. The image gets the same data within
 	seconds. After an unclean stop, the image needs this device to open.
 
-	A missing file is created. One that exists must be all zeroes or an earlier
-	log device, and a block device must bear no signature, such as a file
-	system's. One that is in use, cannot be read or holds another image's writes is
-	refused, even with *accept-loss*. The absolute path may have 256 bytes.
+	A missing file is created. An existing file must be all zeroes or an earlier
+	log. A block device must have at least 64M, and is overwritten unless it bears
+	a signature, such as a file system's. Either is refused if it is in use, cannot
+	be read or holds another image's writes, even with *accept-loss*. The absolute
+	path may have 256 bytes.
 
 *log-size=*_SIZE_
 	The size of a log device that is created, from 1M to 1T. The default is 1G.

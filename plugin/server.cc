@@ -203,7 +203,8 @@ std::string Server::close() {
   control_->stop();
   disk_->close();
   const StoreCondition condition = disk_->condition();
-  return condition.state == ImageState::kMoved ? "" : condition.change.substr(0, condition.change.find("; "));
+  if (condition.change.empty() || condition.state == ImageState::kMoved) return disk_->unstored();
+  return condition.change.substr(0, condition.change.find("; "));
 }
 
 }  // namespace logdisk

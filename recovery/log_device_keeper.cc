@@ -22,8 +22,10 @@
 namespace logdisk {
 namespace {
 
-// Signatures of file systems and arrays lie this near to a device's ends. Clients' data must not pass for one.
+// Signatures of file systems and arrays lie this near to a block device's ends. Clients' data must not pass for one.
 constexpr uint64_t kMarginBlocks = 8 * kMiB / kBlockBytes;
+constexpr uint64_t kBlocksPerMarginBlock = 8;
+static_assert(kMarginBlocks * kBlocksPerMarginBlock * kBlockBytes <= kLeastLogDeviceBytes);
 
 // Returns nothing if the device has never been a log device. A head that is not sound has no zones.
 std::optional<DeviceHead> read_device_head(LogDevice& device) {
@@ -49,16 +51,19 @@ LogDeviceKeeper::LogDeviceKeeper(Annex& annex, const Header& header, LogDeviceCh
       choice_(std::move(choice)),
       named_(header.root().lineage.log_device),
       image_id_(header.root().seal.image_id),
+      checkpoint_(header.root().number),
       // A repair keeps the root's lineage, but stores the commits first.
       needed_(named_.claim != 0 && header.root().lineage.repairs == header.root().totals.repairs) {
   const std::string missing = named_.claim != 0 || is_chosen() ? find(store_is_writable) : "";
-  if (needed_ && !missing.empty()) give_up(missing);
+  const bool lost = needed_ && !missing.empty();
+  if (lost && !choice_.accept_loss) throw refusal(missing);
   if (is_chosen()) {
     prepare();
   } else if (!has_claim(named_.claim)) {
     device_.reset();
     path_.clear();
   }
+  if (lost) give_up(missing);
 }
 
 std::string LogDeviceKeeper::find(bool store_is_writable) {
@@ -69,7 +74,10 @@ std::string LogDeviceKeeper::find(bool store_is_writable) {
     device_ = annex_.open_log_device(path_, access);
     head_ = read_device_head(*device_);
   } catch (const Error& error) {
-    // A device that was given but cannot be read just now may well have the writes.
+    // A device that is closed to this user, or was given but cannot be read just now, may well have the writes.
+    if (choice_.path.empty() && needed_ && error.code() == EACCES) {
+      throw Error(ENOMEDIUM, "{}; the image needs it, so run this as a user who may read it", error.cause());
+    }
     if (choice_.path.empty() || error.code() == ENOENT) return std::string(error.cause());
     if (device_) throw cannot_read(error);
     throw;
@@ -87,7 +95,13 @@ void LogDeviceKeeper::prepare() {
     device_ = annex_.create_log_device(path_, wanted);
     return;
   }
-  if (!has_claim(named_.claim)) require_free();
+  if (!has_claim(named_.claim)) {
+    require_free();
+  } else if (!was_claimed_by_this_store() && original_may_remain()) {
+    throw Error(EEXIST,
+                "{}; give the copy those writes by `logdisk check --repair`, then serve it with another device or none",
+                describe_original());
+  }
   device_->require_spare(head_.has_value());
   device_->allocate(wanted);
   if (choice_.bytes && wanted / kBlockBytes != device_->blocks()) {
@@ -97,26 +111,38 @@ void LogDeviceKeeper::prepare() {
 }
 
 void LogDeviceKeeper::require_free() {
-  constexpr std::string_view kErasing = "remove the file, or zero the device's first 4K";
+  constexpr std::string_view kErasing = "remove it if it is a file, or zero its first 4K if it is a block device";
   if (head_ && head_->zone_blocks == 0) {
     throw Error(EEXIST,
                 "the log device '{}' is damaged, cut short or of a newer release, and may hold an image's last "
                 "writes; name another, or if no image needs it, {}",
                 path_, kErasing);
   }
+  if (!head_ || head_->claim == 0) return;
   // A claim of this very image that its root does not name is left over from a crash, a failure or an accepted loss.
-  if (head_ && head_->claim != 0 && !was_claimed_by_this_store()) {
-    throw Error(EEXIST,
-                "the log device '{}' holds the last writes of another image, '{}'; serve that image with it and stop "
-                "the server, or name another device. If that image is gone, {}",
-                path_, text_of(head_->image), kErasing);
-  }
+  // But each opening writes a root before it claims, so without a later root this is a restored copy.
+  if (was_claimed_by_this_store() && checkpoint_ > head_->checkpoint) return;
+  throw Error(EEXIST,
+              "the log device '{}' may hold the last writes of another image, which was served as '{}'; serve that "
+              "image with it and stop the server, or name another device. If that image is gone or no longer needs "
+              "it, {}",
+              path_, text_of(head_->image), kErasing);
 }
 
 // A copy has the image's id, and may have its claim.
 bool LogDeviceKeeper::was_claimed_by_this_store() const {
   return head_ && head_->seal.image_id == image_id_ && head_->store == annex_.store_id() &&
          (annex_.tells_copies() || text_of(head_->image) == annex_.image_name().substr(0, head_->image.size()));
+}
+
+// Otherwise the image was moved, and the device is its own. A name that was cut short tells nothing.
+bool LogDeviceKeeper::original_may_remain() const {
+  return head_ && (head_->image.back() != '\0' || annex_.may_be_another_store(text_of(head_->image)));
+}
+
+std::string LogDeviceKeeper::describe_original() const {
+  return fmt::format("the log device '{}' holds the last writes of '{}', of which this is a copy", path_,
+                     head_ ? text_of(head_->image) : "");
 }
 
 Inheritance LogDeviceKeeper::continue_tail(Tail& tail, const Header& header) {
@@ -129,25 +155,33 @@ Inheritance LogDeviceKeeper::continue_tail(Tail& tail, const Header& header) {
   }
   if (found.shortfall.empty()) return std::move(found.inheritance);
   if (choice_.accept_loss && is_chosen() && !was_claimed_by_this_store()) {
-    throw Error(ENOMEDIUM, "the log device '{}' holds the last writes of '{}', of which this is a copy; name another",
-                path_, text_of(head_->image));
+    throw Error(ENOMEDIUM, "{}; name another", describe_original());
   }
   give_up(found.shortfall);
   return std::move(found.inheritance);
 }
 
+Error LogDeviceKeeper::refusal(std::string_view why) const {
+  const std::string_view finding = has_claim(named_.claim) ? ""
+                                   : path_.empty()
+                                       ? "serve the image with log-device= naming that device, or store its "
+                                         "writes by `logdisk check --repair`, or "
+                                       : "serve the image with log-device= naming that device, or ";
+  return {
+      ENOMEDIUM,
+      "the image was not stopped cleanly, and its last flushed writes went to the log device '{}' on {}, but {}; {}do "
+      "without those seconds of writes by `logdisk serve --accept-loss` or `logdisk check --repair --accept-loss`",
+      text_of(named_.path),
+      text_of(named_.host),
+      why,
+      finding};
+}
+
 void LogDeviceKeeper::give_up(std::string_view why) {
-  const std::string cause = fmt::format(
-      "the image was not stopped cleanly, and its last flushed writes went to the log device '{}' on {}, but {}",
-      text_of(named_.path), text_of(named_.host), why);
-  if (!choice_.accept_loss) {
-    throw Error(ENOMEDIUM,
-                "{}; serve the image with log-device= naming that device, or do without those seconds of writes by "
-                "`logdisk serve --accept-loss` or `logdisk check --repair --accept-loss`",
-                cause);
-  }
+  if (!choice_.accept_loss) throw refusal(why);
   if (!std::exchange(gave_up_, true)) {
-    log(LogLevel::kWarning, fmt::format("{}; going on without them, so its clients must mount afresh", cause));
+    log(LogLevel::kWarning,
+        fmt::format("{}; going on without them, so its clients must mount afresh", refusal(why).cause()));
   }
 }
 
@@ -158,13 +192,18 @@ LogDeviceName LogDeviceKeeper::claim(Engine& engine, uint64_t id) {
   }
   RecoveryAccess access(engine);
   try {
-    const uint64_t margin = std::min(kMarginBlocks, device_->blocks() / 8);
-    DeviceHead head{
-        .claim = id, .store = annex_.store_id(), .first_block = margin, .zone_blocks = device_->blocks() / 2 - margin};
+    const uint64_t margin = std::min(kMarginBlocks, device_->blocks() / kBlocksPerMarginBlock);
+    DeviceHead head{.claim = id,
+                    .store = annex_.store_id(),
+                    .checkpoint = checkpoint_,
+                    .first_block = margin,
+                    .zone_blocks = device_->blocks() / 2 - margin};
     set_text(head.image, annex_.image_name());
     LogDeviceName name{.claim = id};
     set_text(name.host, annex_.host_name());
     set_text(name.path, path_);
+    // The first write may come long after the start.
+    if (!read_device_head(*device_)) device_->require_spare(false);
     // A write of the last server that the device still caches must not land on a commit of ours.
     device_->sync();
     write_head(head);
@@ -181,13 +220,14 @@ LogDeviceName LogDeviceKeeper::claim(Engine& engine, uint64_t id) {
 void LogDeviceKeeper::release() {
   if (!device_ || !head_ || head_->claim == 0 || head_->seal.image_id != image_id_) return;
   // A copy of an image leaves the writes there for the original, unless it was told to take them, and could.
-  if ((choice_.path.empty() || gave_up_) && !was_claimed_by_this_store()) return;
+  if ((!is_chosen() || gave_up_) && !was_claimed_by_this_store()) return;
   try {
     // Another program may have taken the device meanwhile.
     const uint64_t claim = head_->claim;
     head_ = read_device_head(*device_);
     if (has_claim(claim)) write_head({.first_block = head_->first_block, .zone_blocks = head_->zone_blocks});
   } catch (const Error& error) {
+    head_.reset();
     log(LogLevel::kWarning,
         fmt::format("{}; the image no longer needs it, but other images may refuse it", error.cause()));
   }

@@ -12,6 +12,7 @@
 #include <string_view>
 
 #include "engine/base/engine_lock.h"
+#include "engine/base/error.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
@@ -67,12 +68,16 @@ class LogDeviceKeeper {
   void write_head(DeviceHead head);
   [[nodiscard]] bool has_claim(uint64_t claim) const;
   [[nodiscard]] bool was_claimed_by_this_store() const;
+  [[nodiscard]] bool original_may_remain() const;
+  [[nodiscard]] std::string describe_original() const;
+  [[nodiscard]] Error refusal(std::string_view why) const;
 
   Annex& annex_;
   const LogDeviceChoice choice_;
   const LogDeviceName named_;
   const uint64_t image_id_;
-  const bool needed_;  // Whether the store may lack writes that the named device has.
+  const uint64_t checkpoint_;  // The number of the root with which the image was opened.
+  const bool needed_;          // Whether the store may lack writes that the named device has.
   bool gave_up_ = false;
   std::string path_;
   std::unique_ptr<LogDevice> device_;

@@ -2,6 +2,7 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <chrono>
 #include <cstddef>
@@ -121,6 +122,34 @@ TEST_F(LogDeviceTest, WithoutItsDeviceTheImageIsRefusedEvenAfterAMereKill) {
   EXPECT_EQ(rig.annex.log_device, nullptr);
   open_accepting_loss();
   EXPECT_EQ(rig.read(0), 1U);
+}
+
+TEST_F(LogDeviceTest, SpaceIsReusedOnlyOnceTheStoreHasWhatFreedIt) {
+  const uint64_t blocks = rig.core().geometry.disk_blocks / 8;
+  rig.write(0, 1, blocks);
+  rig.checkpoint();
+  const Pba first = rig.engine().log_end().place;
+  rig.write(0, 0, blocks);
+  rig.image().flush();
+  rig.write(blocks, 2, blocks);
+  write_sealed();
+  ASSERT_LT(rig.core().log.durable(), rig.core().log.appended());
+  // The power fails, the later writes reach the store without the first, and the device is lost.
+  rig.close();
+  wipe(rig, first);
+  rig.annex.log_device = nullptr;
+  open_accepting_loss();
+  for (uint64_t block = 0; block < blocks; ++block) ASSERT_EQ(rig.read(block), 1U);
+}
+
+TEST_F(LogDeviceTest, ARestoredCopyLeavesTheDeviceToItsLaterSelf) {
+  rig.image().lineage.close();
+  const std::array roots{rig.store.peek(kRootPlaces[0]), rig.store.peek(kRootPlaces[1])};
+  rig.open();
+  commit(0, 1);
+  rig.close();
+  for (const size_t i : {0, 1}) rig.store.damage(kRootPlaces[i], [&](Block& block) { block = roots[i]; });
+  EXPECT_EQ(error_of_opening(), EEXIST);
 }
 
 TEST_F(LogDeviceTest, OnlyTheLastCommitMayBeTorn) {

@@ -7,6 +7,7 @@ import stat
 import struct
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbd
@@ -17,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from helpers.damage import flip_bit_in, harm_map_page, overwrite
 from helpers.disks import BLOCK, Serve, assert_same, contents, create, create_small, fill, noise, put, refusal
 from helpers.export_names import resumable, why_refused
-from helpers.harness import GIB, MIB, Argument, Server, logdisk, run, wait_until
+from helpers.harness import GIB, LOGDISK, MIB, Argument, Server, logdisk, run, wait_until
 from helpers.host import holding, host_bytes, loop_device, mounted, sparse_file
 from helpers.kill_loop import run_kills
 
@@ -163,10 +164,10 @@ def test_commands_find_the_device_and_a_change_frees_it(folder: Path, image: Pat
     crash()
     device = json.loads(logdisk("status", image, "--json").stdout)["log_device"]
     assert (device["path"], device["state"]) == (str(log), "left")
-    assert "has the last server's final writes" in logdisk("status", image).stdout
+    assert "has 16.0 KiB that the store lacks" in logdisk("status", image).stdout
     assert "12.0 KiB of data verified" in logdisk("check", image).stdout
     other = create(folder, "8M", name="other")
-    assert f"another image, '{image}'" in serve_refusal(other, *using(log))
+    assert f"another image, which was served as '{image}'" in serve_refusal(other, *using(log))
     assert "is a log device" in refusal("backup", other, log)
     # A copy gets the writes too, and leaves them there.
     copy = Path(shutil.copy(image, folder / "copy"))
@@ -185,6 +186,49 @@ def test_a_clean_stop_frees_the_device_and_completes_the_image(folder: Path, ima
     assert "in use" in serve_refusal(other, *using(log))
     server.stop()
     put(serve(other, *using(log)), b"other")
+    assert has_data(serve(image))
+
+
+def test_a_stop_says_if_the_image_still_needs_the_device(image: Path, log: Path, serve: Serve, crash: Crash) -> None:
+    crash()
+    for args, words in (["--read-only"], "stopped, but the image still needs its log device"), ([], "stopped cleanly"):
+        server = serve(image, *args, *using(log))
+        server.stop()
+        assert words in server.log().splitlines()[-1]
+    assert has_data(serve(image))
+
+
+def test_a_copy_is_not_served_with_the_originals_device_but_a_moved_image_is(folder: Path, image: Path, log: Path,
+                                                                             serve: Serve, crash: Crash) -> None:
+    crash()
+    copy, moved = (Path(shutil.copy(image, folder / name)) for name in ("copy", "moved"))
+    for args in [], ["--accept-loss"]:
+        assert "of which this is a copy" in serve_refusal(copy, *args, *using(log))
+    logdisk("check", copy, "--repair")
+    assert has_data(serve(copy))
+    image.unlink()
+    assert has_data(serve(moved, *using(log)))
+
+
+def test_a_restored_backup_leaves_the_device_to_the_image_that_was_set_aside(folder: Path, image: Path, log: Path,
+                                                                             serve: Serve, crash: Crash) -> None:
+    backup = image.read_bytes()
+    crash()
+    aside = Path(shutil.copy(image, folder / "aside"))
+    image.write_bytes(backup)
+    assert "another image" in serve_refusal(image, *using(log))
+    assert has_data(serve(aside, "--read-only", *using(log)))
+
+
+def test_a_device_that_cannot_be_written_or_read_is_no_loss(image: Path, log: Path, serve: Serve, crash: Crash) -> None:
+    crash()
+    assert "store its writes by `logdisk check --repair`" in serve_refusal(image)
+    as_a_user = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"]
+    log.chmod(0)
+    result = run(*as_a_user, LOGDISK, "check", image, "--repair", "--accept-loss", check=False)
+    assert result.returncode == 8 and "a user who may read it" in result.stderr
+    log.chmod(0o400)
+    assert run(*as_a_user, LOGDISK, "check", image, "--repair").stderr.count("Permission denied") == 1
     assert has_data(serve(image))
 
 
@@ -242,10 +286,38 @@ def test_a_device_that_fails_is_given_up_and_nothing_is_lost(folder: Path, image
     assert_same(contents(serve(image)), expected)
 
 
+def test_a_failure_is_called_harmless_only_once_the_store_has_the_commits(folder: Path, image: Path, log: Path,
+                                                                          serve: Serve, shim: Path) -> None:
+    server = serve(image, *using(log), env=faults_on(image, folder, shim))
+    resumable(server)
+    (folder / "hung-write").touch()
+    commit_data(server)
+    log.unlink()
+    with ThreadPoolExecutor() as pool:
+        write = pool.submit(put, server, b"after", 3 * BLOCK)
+        try:
+            wait_until(lambda: server.status()["log_device"]["state"] == "failed", "the failure")
+            assert "a power cut now would lose" in logdisk("status", image).stdout
+        finally:
+            (folder / "hung-write").unlink()
+        write.result()
+    assert "nothing is lost" in logdisk("status", image).stdout
+
+
+def test_a_file_that_was_filled_before_the_first_write_is_left_alone(image: Path, log: Path, serve: Serve) -> None:
+    server = serve(image, *using(log))
+    log.write_bytes(noise(8 * MIB))
+    commit_data(server)
+    assert "holds other data" in server.status()["log_device"]["failure"] and log.read_bytes() == noise(8 * MIB)
+
+
 def test_a_block_device_serves_unless_it_is_in_use_or_has_a_file_system(folder: Path, image: Path, serve: Serve,
                                                                         crash: Crash) -> None:
     backing = folder / "ssd"
     backing.write_bytes(noise(8 * MIB))
+    with loop_device(backing) as device:
+        assert "at least 64.0 MiB" in serve_refusal(image, *using(device))
+    backing.write_bytes(noise(8 * MIB) * 8)
     with loop_device(backing) as device:
         crash(device)
         assert "holds the log of a logdisk image" in refusal("create", device, "--size", "1M")
@@ -265,7 +337,7 @@ def test_a_copy_on_another_block_device_does_not_take_the_log(folder: Path, imag
         server = serve(original, *using(log), socket=folder / "socket")
         commit_data(server)
         server.cut_power()
-        assert f"another image, '{original}'" in refusal("serve", copy, "--socket", folder / "refused", *using(log))
+        assert f"served as '{original}'" in refusal("serve", copy, "--socket", folder / "refused", *using(log))
         assert has_data(server.start())
         server.stop()
 
@@ -286,12 +358,14 @@ def test_no_other_file_is_overwritten(folder: Path, image: Path) -> None:
     ("log-device=rbd:pool/log", "not a path"),
     ("log-device=" + "x" * 250, "at most 256"),
     ("log-device=missing/log", "No such file"),
+    ("log-device=dangling", "does not exist"),
     ("log-device=.", "neither a regular file"),
     ("log-device=log log-size=4K", "from 1M"),
     ("log-size=1G", "give log-device= too"),
     ("accept-loss=perhaps", "say true or false"),
 ])
 def test_bad_parameters_are_explained(folder: Path, image: Path, parameters: str, cause: str) -> None:
+    (folder / "dangling").symlink_to("log")
     assert cause in refusal("serve", image, "--socket", folder / "socket", *parameters.split(), cwd=folder)
     assert not (folder / "log").exists()
 
@@ -318,7 +392,7 @@ def test_the_golden_commits_are_recovered(folder: Path, serve: Serve) -> None:
 def test_the_documented_offsets_lead_to_the_commits(folder: Path) -> None:
     image, log = (path.read_bytes() for path in unpack_golden(folder))
     root = image[16 * BLOCK:17 * BLOCK]
-    magic, image_id, claim, first, length = struct.unpack_from("<8s8xQQ8xQQ", log)
+    magic, image_id, claim, first, length = struct.unpack_from("<8s8xQQ16xQQ", log)
     assert (magic, log[16:32]) == (b"LD-FAST\n", root[16:24] + root[2424:2432])
     assert root[2496:2752].rstrip(b"\0").endswith(b".log")
     # The first commit went to the second zone, and the others to the first.

@@ -24,6 +24,10 @@ def test_the_plugins_manual_has_its_parameters() -> None:
     page = (ROOT / "plugin/nbdkit-logdisk-plugin.1.scd").read_text()
     in_help = set(re.findall(r"^\[?([a-z-]+)=", run("nbdkit", PLUGIN, "--help").stdout, re.M))
     assert set(re.findall(r"^\*([a-z-]+)=", page, re.M)) == in_help >= {"file", "cache"}
+    # The command sets these itself, or has an option for them.
+    others = {"file", "ready-message", "allow", "takeover", "accept-loss"}
+    footer = logdisk("serve", "--help").stdout.split("\nParameters")[1]
+    assert set(re.findall(r"([a-z-]+)=", footer)) == in_help - others
 
 
 def keys(value: dict[str, Any], prefix: str = "") -> Iterator[str]:

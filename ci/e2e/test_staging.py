@@ -84,6 +84,7 @@ def test_commands_that_read_see_the_writes_and_leave_them(image: Path, serve: Se
     reader = serve(image, "--read-only")
     assert_kept(reader, live)
     reader.stop()
+    assert "stopped, but the last server's final writes are still only in shared memory" in reader.log()
     assert_same(image.read_bytes(), before, "the file")
     assert_kept(serve(image), live)
 

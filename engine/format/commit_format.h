@@ -18,9 +18,10 @@ inline constexpr Magic kPieceMagic{'L', 'D', '-', 'P', 'A', 'R', 'T', '\n'};
 struct DeviceHead {
   static constexpr size_t kSectorBytes = 512;
 
-  Seal seal;       // With the id of the image that claimed the device.
-  uint64_t claim;  // Zero if the device is free.
-  uint64_t store;  // Annex::store_id(), which tells that image from its copies.
+  Seal seal;            // With the id of the image that claimed the device.
+  uint64_t claim;       // Zero if the device is free.
+  uint64_t store;       // Annex::store_id(), which tells that image from its copies.
+  uint64_t checkpoint;  // The number of the root with which that image was opened.
   // Commits go to two zones of equal length, one after the other.
   uint64_t first_block;
   uint64_t zone_blocks;
@@ -53,6 +54,6 @@ struct Piece {
 // No commit goes further beyond Piece::stored than this many records, which bounds recovery's time and memory.
 inline constexpr uint64_t kMostCommittedRecords = 256;
 
-static_assert(kLaidOut<DeviceHead, 312> && kLaidOut<Piece, kBlockBytes>);
+static_assert(kLaidOut<DeviceHead, 320> && kLaidOut<Piece, kBlockBytes>);
 
 }  // namespace logdisk

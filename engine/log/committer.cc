@@ -53,8 +53,7 @@ void Committer::fail(const std::exception& cause) noexcept {
   try {
     if (code_of(cause) != ENOMEM) failure_ = cause.what();
     log(LogLevel::kError,
-        fmt::format("the log device has failed: {}; nothing is lost, but flushes wait for the store until a restart",
-                    failure_));
+        fmt::format("the log device has failed: {}; flushes now wait for the store, until a restart", failure_));
   } catch (const std::bad_alloc&) {
     return;
   }

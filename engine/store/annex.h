@@ -38,6 +38,8 @@ class Annex {
   [[nodiscard]] virtual uint64_t store_id() const { return 0; }
   // False if every copy has the same store_id() after all, as block devices do.
   [[nodiscard]] virtual bool tells_copies() const { return true; }
+  // Whether there may be a store other than this one by that name. It opens nothing.
+  [[nodiscard]] virtual bool may_be_another_store(const std::string& /*name*/) const { return false; }
   // The owner of the memory that create_memory() makes.
   [[nodiscard]] virtual uint32_t user() const { return 0; }
   // For people to read.

@@ -31,6 +31,11 @@ class HostAnnex final : public Annex {
 
   [[nodiscard]] uint64_t store_id() const override { return store_id_; }
   [[nodiscard]] bool tells_copies() const override { return identity_.tells_copies; }
+  [[nodiscard]] bool may_be_another_store(const std::string& name) const override {
+    if (is_rbd(name)) return name != image_;
+    if (const std::optional<FileId> file = FileId::at(name)) return file->text() != identity_.on_host;
+    return access(name.c_str(), F_OK) == 0 || errno != ENOENT;
+  }
   [[nodiscard]] uint32_t user() const override { return geteuid(); }
   [[nodiscard]] std::string host_name() const override { return logdisk::host_name(); }
   [[nodiscard]] std::string image_name() const override { return image_; }

@@ -11,6 +11,7 @@ namespace logdisk {
 
 inline constexpr uint64_t kDefaultLogBytes = kGiB;
 inline constexpr uint64_t kLeastLogBytes = kMiB;
+inline constexpr uint64_t kLeastLogDeviceBytes = 64 * kMiB;  // For a block device.
 
 class LogDevice {
  public:

@@ -10,8 +10,10 @@
 #include <algorithm>
 #include <cerrno>
 #include <cstddef>
+#include <filesystem>
 #include <span>
 #include <string_view>
+#include <system_error>
 #include <tuple>
 #include <utility>
 
@@ -37,6 +39,7 @@ class LogFile final : public LogDevice {
   void read(uint64_t first, std::span<Block> blocks) override { transfer(BatchIo::Kind::kRead, first, blocks); }
 
   void write(uint64_t first, std::span<Block> blocks) override {
+    if (!file_.writable()) throw failure(file_.write_refusal() != 0 ? file_.write_refusal() : EROFS, "write");
     // Not earlier, since the search for signatures cannot read directly. Durable writes work without it too.
     if (!std::exchange(has_written_, true)) std::ignore = file_.use_direct_io();
     transfer(BatchIo::Kind::kDurableWrite, first, blocks);
@@ -60,10 +63,10 @@ class LogFile final : public LogDevice {
   }
 
   void allocate(uint64_t bytes) override {
-    const uint64_t wanted = bytes_ != 0 ? bytes_ : bytes;
-    if (wanted < kLeastLogBytes) {
+    const uint64_t wanted = bytes_ != 0 || file_.is_device() ? bytes_ : bytes;
+    if (const uint64_t least = file_.is_device() ? kLeastLogDeviceBytes : kLeastLogBytes; wanted < least) {
       throw Error(EINVAL, "the log device '{}' has only {} bytes; name one of at least {}, or a missing file",
-                  file_.path(), wanted, format_size(kLeastLogBytes));
+                  file_.path(), wanted, format_size(least));
     }
     if (file_.is_device()) return;
     const auto length = static_cast<off_t>(wanted);
@@ -72,8 +75,9 @@ class LogFile final : public LogDevice {
     if (code != 0) {
       // A failed fallocate keeps what it got.
       if (bytes_ == 0) std::ignore = ftruncate(file_.get(), 0);
-      throw Error(code, "{}; free some space there, or give a smaller log-size=",
-                  failure(code, fmt::format("set {} aside for", format_size(wanted))).what());
+      throw Error(code, "{}; free some space there, or {}",
+                  failure(code, fmt::format("set {} aside for", format_size(wanted))).what(),
+                  bytes_ == 0 ? "give a smaller log-size=" : "name another");
     }
     bytes_ = wanted;
     // It will hold clients' data. Only its owner can change its mode, and may have chosen one that lets this user in.
@@ -154,15 +158,20 @@ std::unique_ptr<LogDevice> open_log_file(const std::string& path, Access access)
 }
 
 std::unique_ptr<LogDevice> create_log_file(const std::string& path, uint64_t bytes) {
-  // A file there would be in memory, and hide the device when that comes.
-  if (path.starts_with("/dev/") && !path.starts_with("/dev/shm/")) {
-    throw Error(ENOENT, "the log device '{}' does not exist; attach it, or correct log-device=", path);
+  // A file under /dev would be in memory, and hide the device when that comes.
+  if (std::error_code ignored;
+      (path.starts_with("/dev/") && !path.starts_with("/dev/shm/")) || std::filesystem::is_symlink(path, ignored)) {
+    throw Error(ENOENT,
+                "the log device '{}' does not exist; attach it, correct log-device=, or let a service see it by "
+                "PrivateDevices=no",
+                path);
   }
   std::unique_ptr<LogDevice> device;
   try {
     device = std::make_unique<LogFile>(HostFile::create(path));
   } catch (const Error& error) {
-    throw Error(error.code(), "{}; give log-device= a path in a folder that this user may write", error.cause());
+    throw Error(error.code(), "{}; give log-device= a path in a folder that this user may write{}", error.cause(),
+                error.code() == EROFS ? ", and that a service has in ReadWritePaths=" : "");
   }
   try {
     device->allocate(bytes);
