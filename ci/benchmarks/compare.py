@@ -12,10 +12,10 @@ and the aged reads, which change what a second run would find.
 """
 
 import argparse
-from pathlib import Path
 from statistics import median
 
 import charts
+import disturbance
 from servers import (GIB, PEERS, RANDOM_WRITES, SEQUENTIAL_READS, SEQUENTIAL_WRITES, STEADY_WRITES, Server, Table,
                      add_volume_options, make_parser, serving)
 from slow_volume import slow_volume
@@ -41,28 +41,23 @@ WORKLOADS = {
 COLD = {"seqread", "randread", "randread1", "vm", "agedread", "agedread2"}
 AGED = {"steady", "agedread", "agedread2"}
 RUN_ONCE = {"randwrite", "agedread", "agedread2"}
-TRIES, MOST_STOLEN = 3, 0.03
-
-
-def processor_ticks() -> tuple[int, int]:
-    """Those that the host took, and all of them."""
-    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
-    return ticks[7], sum(ticks)
 
 
 def run_workload(server: Server, name: str, args: argparse.Namespace) -> dict[str, float]:
-    if name in COLD:
-        server.stop()
-        server.start()
-    server.evict()
-    if name == "hotread":
-        server.fio("rw=read bs=1M size=64M")
-    limit = "" if WORKLOADS[name][1] == AGED_READS else f"runtime={args.seconds}"
-    with server.capped(args.capped):
-        before = processor_ticks()
-        figures = server.fio(f"{WORKLOADS[name][1]} {limit}")
-        stolen, total = (end - start for start, end in zip(before, processor_ticks()))
-    return {**figures, "stolen": stolen / total}
+    def prepare() -> None:
+        if name in COLD:
+            server.stop()
+            server.start()
+        server.evict()
+        if name == "hotread":
+            server.fio("rw=read bs=1M size=64M")
+
+    def run() -> dict[str, float]:
+        limit = "" if WORKLOADS[name][1] == AGED_READS else f"runtime={args.seconds}"
+        with server.capped(args.capped):
+            return server.fio(f"{WORKLOADS[name][1]} {limit}")
+
+    return disturbance.least_disturbed(run, prepare, 1 if name in RUN_ONCE else disturbance.TRIES)
 
 
 def measure(kind: str, names: list[str], args: argparse.Namespace) -> dict[str, dict[str, float]]:
@@ -73,10 +68,7 @@ def measure(kind: str, names: list[str], args: argparse.Namespace) -> dict[str, 
             if name in AGED and not aged:
                 server.age()
                 aged = True
-            runs = [run_workload(server, name, args)]
-            while runs[-1]["stolen"] > MOST_STOLEN and len(runs) < TRIES and name not in RUN_ONCE:
-                runs.append(run_workload(server, name, args))
-            figures[name] = min(runs, key=lambda run: run["stolen"])
+            figures[name] = run_workload(server, name, args)
     return figures
 
 
@@ -104,8 +96,7 @@ def main() -> None:
         best = max((kind for kind in kinds if kind in PEERS), key=speed.__getitem__, default=kinds[0])
         ratios[name] = speed["logdisk"] / speed[best]
         table.row(f"{name}, {unit}", *speed.values(), f"**{ratios[name]:.2f}**", p99[best], p99["logdisk"])
-    disturbed = sum(run["stolen"] > MOST_STOLEN for each in rounds for kind in kinds for run in each[kind].values())
-    print(f"\nThe host disturbed {disturbed} of the {len(rounds) * len(kinds) * len(names)} runs that count.")
+    disturbance.report()
     if args.chart:
         volume = "capped" if args.capped else "slow" if args.slow else "plain"
         charts.ratios(volume, f"{volume.title()} volume", ratios)

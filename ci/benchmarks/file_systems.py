@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from disturbance import least_disturbed
 from servers import GIB, MIB, ROOT, Server, Table, add_volume_options, make_parser, run, serving
 from slow_volume import slow_volume
 
@@ -110,7 +111,7 @@ def tpc_b(place: Path, server: Server, args: argparse.Namespace) -> float:
         run(*ballast, "--rw=write", "--bs=1M")
         run(*ballast, "--rw=randwrite", "--bs=64k", "--norandommap", "--io_size=1G")
         with server.capped(args.capped):
-            report = postgres("pgbench", "-h", home, "-c", 8, "-T", args.seconds, "postgres")
+            report = least_disturbed(lambda: postgres("pgbench", "-h", home, "-c", 8, "-T", args.seconds, "postgres"))
     finally:
         postgres("pg_ctl", "-D", home / "data", "-m", "immediate", "stop")
     return float(re.findall(r"tps = ([\d.]+)", report)[0])

@@ -8,10 +8,12 @@ import argparse
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import compare
+import disturbance
 import file_systems
 import rbd
 from servers import MIB, PEERS, SEQUENTIAL_WRITES, Table, fio, make_parser, serving
@@ -64,8 +66,9 @@ def add_rbd_rows(table: Table, args: argparse.Namespace) -> None:
         socket = Path(folder, "socket")
         with rbd.serving(kind, socket, RBD_BYTES, parameters):
             fio(socket, RBD_BYTES, SEQUENTIAL_WRITES)
-            return {f"RBD: {name}, IOPS": fio(socket, RBD_BYTES, f"{options} runtime={args.seconds}")[unit]
-                    for name, (unit, options) in compare.WORKLOADS.items() if name in SYNCED}
+            runs = {name: partial(fio, socket, RBD_BYTES, f"{compare.WORKLOADS[name][1]} runtime={args.seconds}")
+                    for name in SYNCED}
+            return {f"RBD: {name}, IOPS": disturbance.least_disturbed(run)["IOPS"] for name, run in runs.items()}
 
     with tempfile.TemporaryDirectory(prefix="ld-ceph-", dir=args.folder) as folder, rbd.cluster(Path(folder)):
         add_rows(table, ["qemu-nbd"], blocks, args)
@@ -83,6 +86,7 @@ def main() -> None:
     add_slow_rows(table, args)
     if "rbd" in args.only:
         add_rbd_rows(table, args)
+    disturbance.report()
 
 
 if __name__ == "__main__":
