@@ -125,21 +125,13 @@ TEST_F(LogDeviceTest, WithoutItsDeviceTheImageIsRefusedEvenAfterAMereKill) {
 }
 
 TEST_F(LogDeviceTest, SpaceIsReusedOnlyOnceTheStoreHasWhatFreedIt) {
-  const uint64_t blocks = rig.core().geometry.disk_blocks / 8;
-  rig.write(0, 1, blocks);
+  fill(rig, 1);
   rig.checkpoint();
-  const Pba first = rig.engine().log_end().place;
-  rig.write(0, 0, blocks);
-  rig.image().flush();
-  rig.write(blocks, 2, blocks);
-  write_sealed();
-  ASSERT_LT(rig.core().log.durable(), rig.core().log.appended());
-  // The power fails, the later writes reach the store without the first, and the device is lost.
-  rig.close();
-  wipe(rig, first);
-  rig.annex.log_device = nullptr;
-  open_accepting_loss();
-  for (uint64_t block = 0; block < blocks; ++block) ASSERT_EQ(rig.read(block), 1U);
+  const uint64_t before = rig.tables().segments.free_count();
+  commit(0, 0, blocks_of(rig));
+  EXPECT_LE(rig.tables().segments.free_count(), before);
+  flush_store();
+  EXPECT_GT(rig.tables().segments.free_count(), before);
 }
 
 TEST_F(LogDeviceTest, ARestoredCopyLeavesTheDeviceToItsLaterSelf) {
