@@ -354,5 +354,39 @@ TEST_F(LogDeviceTest, ARepairKeepsTheCommits) {
   EXPECT_EQ((std::vector{rig.read(0), rig.read(1)}), (std::vector{2U, 1U}));
 }
 
+TEST_F(LogDeviceTest, APowerCutWhileARepairStoresTheCommitsLosesNone) {
+  constexpr uint32_t kCommitted = 150;  // More than one record.
+  unsigned cuts = 0;
+  for (uint64_t seed = 0; seed < 48; ++seed) {
+    SCOPED_TRACE(seed);
+    Rig crashed(small_geometry(2 * kMiB), with_device());
+    fill(crashed, 1);
+    crashed.checkpoint();
+    for (uint32_t block = 0; block < kCommitted; block += 50) {
+      crashed.write(block, 2, 50);
+      crashed.image().flush();
+    }
+    crashed.write(kCommitted, 3);
+    crashed.close();
+    wipe(crashed, read_header(crashed.store, "image").root().tree.place);
+
+    const auto mend = [&] {
+      store_commits(crashed.store, crashed.annex, "image", false);
+      repair(crashed.store, "image", kMiB, ignore_progress, [](const RepairReport&) {});
+    };
+    crashed.store.fail_after(seed % 12, true);
+    cuts += error_of(mend) != 0 ? 1 : 0;
+    Random random(seed);
+    crashed.store.cut_power(random);
+    mend();
+
+    crashed.settings = {};
+    crashed.open();
+    for (uint32_t block = 0; block <= kCommitted; ++block) ASSERT_EQ(crashed.read(block), block < kCommitted ? 2U : 1U);
+    EXPECT_TRUE(crashed.check().clean());
+  }
+  EXPECT_GE(cuts, 16U);
+}
+
 }  // namespace
 }  // namespace logdisk
