@@ -1,8 +1,6 @@
 // What can be done to an image without opening it as a Disk: create, lock and repair it.
 #pragma once
 
-#include <cerrno>
-#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <functional>
@@ -11,8 +9,6 @@
 #include <string>
 
 #include "disk/reports.h"
-#include "engine/base/clock.h"
-#include "engine/base/error.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"

@@ -22,11 +22,6 @@ constexpr uint64_t kMostCommitBlocks = 8 * kMiB / kBlockBytes;
 // This bounds what is lost with the device. The log thread keeps a store that works within two seconds.
 constexpr Duration kMostLag = std::chrono::seconds(5);
 
-template <class Visitor>
-void for_each_piece_in(std::span<Block> blocks, Visitor visit) {
-  for (size_t i = 0; i < blocks.size(); i += 1 + blocks[i].as<Piece>().data_blocks) visit(blocks[i]);
-}
-
 void require_head(LogDevice& device, const DeviceHead& expected) {
   Block found;
   device.read(0, {&found, 1});
@@ -109,7 +104,11 @@ void Committer::lead(Lock& lock) {
   leading_ = added_;
   if (const std::span<Block> pieces = unstored_pieces(); is_active() && !pieces.empty()) {
     try {
-      may_commit() && find_room(pieces.size()) ? write(lock, pieces) : void(++stats_.passed_on);
+      if (may_commit() && find_room(pieces.size())) {
+        write(lock, pieces);
+      } else {
+        ++stats_.passed_on;
+      }
     } catch (const std::exception& cause) {
       fail(cause);
     }
@@ -151,11 +150,12 @@ void Committer::write(Lock& lock, std::span<Block> pieces) {
     const Sequence stored = stored_;
     LogDevice& device = *device_;
     const Unlocked unlocked(lock);
-    for_each_piece_in(pieces, [&](Block& block) {
-      block.as<Piece>().stored = stored;
-      block.as<Piece>().committed = committed_;
-      seal(block, kPieceMagic, head_.key());
-    });
+    for (size_t i = 0; i < pieces.size(); i += 1 + pieces[i].as<Piece>().data_blocks) {
+      auto& piece = pieces[i].as<Piece>();
+      piece.stored = stored;
+      piece.committed = committed_;
+      seal(pieces[i], kPieceMagic, head_.key());
+    }
     // Once for each turn of a zone, since commits under another head would never be found.
     if (offset == 0) require_head(device, head_);
     device.write(place, pieces);

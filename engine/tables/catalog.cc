@@ -4,7 +4,6 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
-#include <cstring>
 #include <iterator>
 #include <span>
 #include <string>
@@ -46,7 +45,7 @@ void Catalog::save(PageTree& pages) {
     for (size_t i = 0; i < kPointsPerPage && page * kPointsPerPage + i < points_.size(); ++i) {
       const Point& point = points_[page * kPointsPerPage + i];
       items[i] = {point.epoch, 0, point.time.time_since_epoch().count(), point.disk_size, {}};
-      std::ranges::copy(point.name, items[i].name.begin());
+      set_text(items[i].name, point.name);
     }
   }
   saved_pages_ = pages_needed();
