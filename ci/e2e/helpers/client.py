@@ -84,8 +84,8 @@ class Client:
         found = [str(record) for record in self.records.glob("*")]
         found += [line for line in Path("/proc/self/mounts").read_text().splitlines() if mark in line]
         found += [str(file) for file in Path("/sys/block").glob("loop*/loop/backing_file") if mark in _read(file)]
-        found += [_read(file.with_name("cmdline")) for file in Path("/proc").glob("[0-9]*/environ")
-                  if f"LOGDISK_CLIENT_STATE={self.records}\0" in _read(file)]
+        found += [_read(process / "cmdline") for process in Path("/proc").glob("[0-9]*")
+                  if f"LOGDISK_CLIENT_STATE={self.records}\0" in _read(process / "environ")]
         return found
 
     def release_all(self) -> None:

@@ -112,8 +112,9 @@ def peak_memory(pid: int) -> int:
 def context_switches(pid: int) -> int:
     """Of the process's own threads. Each worker that the kernel adds for io_uring wakes every 5 s for good."""
     total = 0
-    for status in Path(f"/proc/{pid}/task").glob("*/status"):
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        status = thread / "status"
         with suppress(FileNotFoundError, ProcessLookupError):  # The thread has just ended.
-            if not status.with_name("comm").read_text().startswith("iou-"):
+            if not (thread / "comm").read_text().startswith("iou-"):
                 total += sum(_proc_number(status, f"{kind}_ctxt_switches") for kind in ("voluntary", "nonvoluntary"))
     return total

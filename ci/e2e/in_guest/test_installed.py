@@ -61,7 +61,7 @@ def test_a_mount_outlives_a_crash_a_restart_and_an_upgrade_but_not_a_shutdown(ma
     main_pid = "systemctl show --property MainPID --value logdisk@data"
     pid = machine(main_pid)
     assert machine(f"stat --format %U /proc/{pid}/task /dev/shm/logdisk-*").split() == ["logdisk"] * 2
-    assert "io_uring" in machine(f"ls -l /proc/{pid}/fd")
+    assert "io_uring" in machine(f"ls -l /proc/{pid}/fd || true")  # It fails if a descriptor closes meanwhile.
     assert int(machine(f"cat /proc/{pid}/stat").split()[8]) & PF_MEMALLOC_NOIO
 
     # The policy of a container image forbids packages to restart anything.
