@@ -10,7 +10,7 @@ add_executable(logdisk-soak soak.cc)
 set_target_properties(logdisk-soak PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 target_link_libraries(logdisk-soak PRIVATE logdisk_testing)
 
-logdisk_tests(simulator_test.cc)
+logdisk_tests(sim_store_test.cc simulator_test.cc)
 
 if(LOGDISK_FUZZ)
   foreach(name commits control image)

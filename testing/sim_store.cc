@@ -153,6 +153,7 @@ void SimStore::sync() {
     std::copy_n(&current_[change.first], change.count, &durable_[change.first]);
   }
   pending_.resize(forgotten_);
+  for (Pending& change : pending_) change.lost = true;
   if (pending_.empty()) saved_.clear();
 }
 
@@ -233,6 +234,7 @@ void SimStore::cut_power(Random& random) {
   // Some power cuts spoil only a few writes, so as to reach the states in which a long series of writes survived.
   const uint64_t spoil_odds = uint64_t{1} << random.below(4);
   for (const Pending& change : pending_) {
+    if (change.lost) continue;
     const bool spoiled = random.one_in(spoil_odds);
     if (spoiled && random.one_in(2)) continue;
     const uint64_t sectors = change.count * kBlockBytes / kSectorBytes;

@@ -2,7 +2,8 @@
 //
 // At a power cut, each write or discard since the last sync is kept, dropped or torn by the 512-byte sector,
 // in any order. A durable write covers only itself, and an older unsynced one may still overtake it.
-// A failed sync leaves what it should have covered readable but never durable, and the next sync succeeds.
+// A failed sync leaves what it should have covered readable but not durable. The next sync succeeds without covering
+// it, and from then on it can no longer reach the medium.
 // Discarded space reads as junk.
 #pragma once
 
@@ -78,7 +79,8 @@ class SimStore : public Store {
   struct Pending {
     uint64_t first;
     uint64_t count;
-    size_t saved;  // An index into saved_.
+    size_t saved;       // An index into saved_.
+    bool lost = false;  // For good: a sync failed to cover it, and a later one has emptied the device's cache.
   };
 
   // Returns false if this is the change that fails.
