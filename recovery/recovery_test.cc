@@ -12,6 +12,7 @@
 
 #include "cleaner/cleaner.h"
 #include "cleaner/placement.h"
+#include "disk/open_image.h"
 #include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
@@ -21,6 +22,7 @@
 #include "engine/format/geometry.h"
 #include "recovery/header.h"
 #include "recovery/log_reader.h"
+#include "recovery/roll_forward.h"
 #include "testing/expect.h"
 #include "testing/random.h"
 #include "testing/rig.h"
@@ -224,8 +226,12 @@ TEST(Recovery, WhatWasSeenAfterAKillSurvivesAPowerCut) {
       Lock lock = rig.lock();
       rig.core().log.write_sealed(lock);
     }
-    rig.open();
-    ASSERT_EQ(rig.read(99), 1U);
+    rig.close();
+    // Only a reader relies on recovery's sync, since a writer syncs again when it writes the root.
+    Block seen{};
+    OpenImage(rig.store, rig.annex, rig.clock, begin_recovery(rig.store, "image"), {.read_only = true}, 99)
+        .engine.read(kLive, 99 * kBlockBytes, seen.bytes);
+    ASSERT_EQ(seen.as<uint32_t>(), 1U);
     Random random(seed);
     rig.reopen_after_power_cut(random);
     EXPECT_EQ(rig.read(99), 1U);
