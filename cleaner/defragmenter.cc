@@ -16,6 +16,9 @@
 #include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/format/format.h"
+#include "engine/format/volume_format.h"
+#include "engine/tables/timeline.h"
+#include "engine/tables/timelines.h"
 
 namespace logdisk {
 namespace {
@@ -86,18 +89,31 @@ bool Defragmenter::has_budget() {
 }
 
 void Defragmenter::reorder_all(Lock& lock, const Progress& progress) {
-  const Lba end{engine_.geometry().disk_blocks};
-  for (Lba lba; (lba = engine_.skip_unmapped(lock, lba, end)) < end; lba = lba + kWindowBlocks) {
-    reorder(lock, lba);
-    const Unlocked unlocked(lock);
-    progress(byte_offset(std::min(lba + kWindowBlocks, end)), byte_offset(end));
+  const Timelines& timelines = engine_.tables().timelines;
+  uint64_t total = 0;
+  for (const Timeline& timeline : timelines.all()) total += timelines.size_of(timeline).blocks;
+  uint64_t passed = 0;
+  for (VolumeId id; timelines.first_from(id) != nullptr; ++id) {
+    const Timeline& timeline = *timelines.first_from(id);
+    const Lba start = lba_in(id = timeline.id);
+    const Lba end = timelines.end_of(timeline);
+    for (Lba next = start; next < end;) {
+      Lba first;
+      engine_.load(lock, [&]() REQUIRES(engine_lock) { first = engine_.skip_unmapped(next, end); });
+      if (first == end) break;
+      reorder(lock, first);
+      next = std::min(first + kWindowBlocks, end);
+      const Unlocked unlocked(lock);
+      progress(std::min(passed + (next - start), total), total);
+    }
+    passed += end - start;
   }
 }
 
 uint64_t Defragmenter::reorder(Lock& lock, Lba first) {
   // Flush first, since the relocator skips blocks that are still in staging.
   engine_.flush(lock);
-  const Lba end = std::min(first + kWindowBlocks, Lba{engine_.geometry().disk_blocks});
+  const Lba end = std::min(first + kWindowBlocks, lba_in(volume_of(first) + 1));
   const uint64_t piece = engine_.geometry().longest_write_blocks();
   uint64_t rewritten = 0;
   for (; first < end; first = first + piece) rewritten += reorder_piece(lock, first, std::min(piece, end - first));
@@ -120,16 +136,13 @@ uint64_t Defragmenter::reorder_piece(Lock& lock, Lba first, uint64_t length) {
 // Returns the range's live blocks if they lie in many more contiguous runs than they need to, and otherwise none.
 std::vector<Version> Defragmenter::scattered_blocks(Lock& lock, Lba first, uint64_t length) {
   std::vector<Version> blocks;
-  const std::vector<Mapping> mappings = engine_.look_up_live(lock, first, length);
+  const std::vector<MapItem> items = engine_.look_up_live(lock, first, first + length);
   if (engine_.tables().totals.restoring) return blocks;
   RunCount count;
-  Lba lba = first;
-  for (const Mapping& mapping : mappings) {
-    if (engine_.geometry().contains(mapping.place())) {
-      count.add(mapping.place());
-      blocks.push_back(Version::of(lba, mapping));
-    }
-    ++lba;
+  for (const auto& [lba, mapping] : items) {
+    if (!engine_.geometry().contains(mapping.place())) continue;
+    count.add(mapping.place());
+    blocks.push_back(Version::of(lba, mapping));
   }
   const uint64_t good_run = std::min<uint64_t>(engine_.geometry().segment_blocks, 256) / 2;
   if (count.runs() <= blocks.size() / good_run + 2) blocks.clear();

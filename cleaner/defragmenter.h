@@ -1,4 +1,5 @@
-// Puts scattered ranges of the live disk back in order: those that clients read sequentially, or all of them.
+// Puts scattered ranges of the volumes' own live blocks back in order: those that clients read sequentially, or all of
+// them.
 #pragma once
 
 #include <condition_variable>

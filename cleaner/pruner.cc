@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <bit>
 #include <cstdint>
+#include <set>
 #include <span>
 #include <vector>
 
@@ -12,7 +13,9 @@
 #include "engine/format/format.h"
 #include "engine/format/point.h"
 #include "engine/tables/death_index.h"
+#include "engine/tables/entries.h"
 #include "engine/tables/tables.h"
+#include "engine/tables/timeline.h"
 
 namespace logdisk {
 namespace {
@@ -36,7 +39,7 @@ void add_prune(std::vector<Entry>& entries, Lba lba, uint64_t longest_skip) {
 bool Pruner::step(Lock& lock) {
   Step step;
   do {
-    if (engine_.tables().totals.unpruned == 0) return shorten_free_list(lock);
+    if (releaser_.is_urgent() || !choose_volume()) return releaser_.step(lock) || shorten_free_list(lock);
     take_up_forgotten();
   } while (!engine_.admit(lock, {}) ||
            !engine_.load(lock, [&]() REQUIRES(engine_lock) { engine_.touch((step = plan()).entries); }));
@@ -46,34 +49,47 @@ bool Pruner::step(Lock& lock) {
   return true;
 }
 
+// Volumes take turns, so that one whose points keep expiring holds up no other. Returns false if none needs pruning.
+bool Pruner::choose_volume() {
+  const std::set<VolumeId>& unpruned = engine_.tables().timelines.unpruned;
+  if (!volume_ && !unpruned.empty()) {
+    const auto next = unpruned.upper_bound(last_volume_);
+    volume_ = last_volume_ = next != unpruned.end() ? *next : *unpruned.begin();
+  }
+  return volume_.has_value();
+}
+
 // Turns newly deleted points into gaps to prune. A running sweep may already have passed versions that such a deletion
 // frees, so the deletion waits until the sweep ends.
 void Pruner::take_up_forgotten() {
-  if (sweep_ || engine_.tables().forgotten.empty()) return;
-  for (const Epoch point : engine_.tables().forgotten) {
-    const std::span<const Point> later = engine_.tables().catalog.showing(point, kLive);
-    gaps_[{engine_.tables().catalog.last_before(point),
-           later.empty() ? engine_.tables().totals.epoch : later.front().epoch}] = false;
+  const Timeline& volume = timeline();
+  if (sweep_ || volume.forgotten.empty()) return;
+  for (const Epoch point : volume.forgotten) {
+    const std::span<const Point> later = volume.catalog.showing(point, kLive);
+    const Gap gap{volume.catalog.last_before(point), later.empty() ? volume.epoch : later.front().epoch};
+    gaps_[gap] = {DeathIndex::start_of(volume.id, gap)};
   }
-  if (*engine_.tables().forgotten.begin() < engine_.tables().totals.unindexed) start_sweep();
-  engine_.clear_forgotten();
+  if (*volume.forgotten.begin() < volume.unindexed) start_sweep();
+  engine_.clear_forgotten(volume.id);
 }
 
 void Pruner::start_sweep() {
-  sweep_ = Lba{};
-  for (auto& [gap, swept] : gaps_) swept = true;
+  sweep_ = lba_in(*volume_);
+  for (auto& [gap, progress] : gaps_) progress.swept = true;
   items_unswept_ = 0;
   ++stats_.sweeps;
 }
 
 Pruner::Step Pruner::plan() {
+  // Another thread may have finished the volume while pages were read.
+  if (!volume_) return {};
   if (sweep_) return plan_sweep();
   if (!gaps_.empty()) return plan_gap(gaps_.begin()->first, gaps_.begin()->second);
-  return {.entries = {Entry{EntryKind::kPruned}}};
+  return {.entries = {Entry{.kind = EntryKind::kPruned, .lba = lba_in(*volume_)}}};
 }
 
 Pruner::Step Pruner::plan_sweep() {
-  const Lba end{engine_.geometry().disk_blocks};
+  const Lba end = engine_.tables().timelines.end_of(timeline());
   const std::vector<Version> versions = engine_.versions_in(*sweep_, end, kSweptPerStep);
   Step step;
   for (const Version& version : versions) {
@@ -83,14 +99,21 @@ Pruner::Step Pruner::plan_sweep() {
   return step;
 }
 
-Pruner::Step Pruner::plan_gap(Gap gap, bool swept) {
-  Step step{.items = engine_.deaths_within(gap, kFoundPerStep)};
+Pruner::Step Pruner::plan_gap(Gap gap, const GapProgress& progress) {
+  Step step{.items = engine_.deaths_within(gap, progress.next, kFoundPerStep)};
+  const auto is_kept_by_fork = [&](const Deaths& item)
+                                   REQUIRES(engine_lock) { return timeline().keeps(item.birth, item.death); };
+  // Such an item is a step of its own, since two may lead to the same releases.
+  if (!step.items.empty() && is_kept_by_fork(step.items.front())) {
+    step.items.resize(1);
+    step.entries = engine_.find_unneeded(step.items.front().first);
+    return step;
+  }
+  step.items.erase(std::ranges::find_if(step.items, is_kept_by_fork), step.items.end());
   for (const Deaths& item : step.items) {
-    if (TreeTraits<Deaths>::key(item) == last_item_) throw damaged("the index of past versions is malformed");
-    for (uint64_t bits = swept ? 0 : item.blocks; bits != 0; bits &= bits - 1) {
-      const Lba lba = item.first + std::countr_zero(bits);
-      if (lba.value < engine_.geometry().disk_blocks) add_prune(step.entries, lba, 0);
-    }
+    for_each_bit(item.first, progress.swept ? 0 : item.blocks, [&](Lba lba) REQUIRES(engine_lock) {
+      if (engine_.tables().timelines.contains(lba)) add_prune(step.entries, lba, 0);
+    });
     step.entries.push_back(
         {.kind = EntryKind::kUnindex, .word = item.death.value, .lba = item.first, .operand = item.birth.value});
   }
@@ -102,14 +125,17 @@ void Pruner::advance(const Step& step) {
     sweep_ = step.sweep_on;
   } else if (gaps_.empty()) {
     items_unswept_ = 0;
+    volume_.reset();
   } else if (step.items.empty()) {
     gaps_.erase(gaps_.begin());
   } else {
-    last_item_ = TreeTraits<Deaths>::key(step.items.front());
+    GapProgress& progress = gaps_.begin()->second;
+    progress.next = DeathIndex::key_after(step.items.back());
     stats_.index_items += step.items.size();
     // Each item may cost a read of one page of the version tree. Once the items have cost as much as sweeping the whole
     // tree would, a sweep does the rest.
-    items_unswept_ += gaps_.begin()->second ? 0 : step.items.size();
+    const bool pruned = !step.entries.empty() && step.entries.front().kind == EntryKind::kPrune;
+    items_unswept_ += pruned ? step.items.size() : 0;
     if (items_unswept_ > engine_.tables().versions.head().pages + kFoundPerStep) start_sweep();
   }
 }

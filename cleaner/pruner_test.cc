@@ -104,7 +104,7 @@ TEST(Pruner, TheTablesGiveTheirSegmentsBack) {
   pile_up_versions(rig, 20);
   rig.checkpoint();
   ASSERT_GT(rig.tables().segments.table_count(), before + 20);
-  for (const Point& point : std::vector(rig.tables().catalog.points())) rig.delete_snapshot(point.name);
+  for (const Point& point : std::vector(rig.tables().main().catalog.points())) rig.delete_snapshot(point.name);
   rig.image().prune_all();
   EXPECT_LE(rig.tables().segments.table_count(), before + 2);
   rig.open();

@@ -149,8 +149,8 @@ void Relocator::choose(std::span<const Copy> copies, std::span<const Fetch> fetc
 
 void Relocator::report_damage(const Fetch& fetch) {
   engine_.count_bad_block(fetch.version);
-  log(LogLevel::kWarning, fmt::format("the cleaner met a damaged block at disk offset {}; run `logdisk check`",
-                                      byte_offset(fetch.version.lba)));
+  log(LogLevel::kWarning, fmt::format("the cleaner met a damaged block at {}; run `logdisk check`",
+                                      engine_.tables().timelines.describe(fetch.version.lba)));
 }
 
 // For each move, the version at its source, or nothing if the block has changed or is no longer needed.

@@ -30,11 +30,11 @@ std::optional<std::filesystem::path> record_for(const std::filesystem::path& bot
 }
 
 // `address` is a socket's path, or HOST:PORT with no brackets.
-std::string uri_of_address(const std::string& address) {
-  if (address.starts_with('/')) return "nbd" + unix_endpoint(address);
+std::string endpoint_of(const std::string& address) {
+  if (address.starts_with('/')) return unix_endpoint(address);
   const size_t colon = address.rfind(':');
-  if (address.find(':') == colon) return "nbd://" + address;
-  return fmt::format("nbd://[{}]{}", address.substr(0, colon), address.substr(colon));
+  if (address.find(':') == colon) return "://" + address;
+  return fmt::format("://[{}]{}", address.substr(0, colon), address.substr(colon));
 }
 
 }  // namespace
@@ -49,8 +49,9 @@ std::optional<std::string> attached_export(const HostFile& file) {
   }
   // The address, a space, and the export's name.
   const std::string attached = text_in(*record / "export");
-  if (!attached.ends_with(' ')) return std::nullopt;
-  return uri_of_address(attached.substr(0, attached.size() - 1));
+  const size_t space = attached.rfind(' ');
+  if (space == std::string::npos || attached.find_first_of("/?#%", space) != std::string::npos) return std::nullopt;
+  return Place{endpoint_of(attached.substr(0, space))}.uri(attached.substr(space + 1));
 }
 
 }  // namespace logdisk

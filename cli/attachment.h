@@ -9,7 +9,7 @@
 
 namespace logdisk {
 
-// The URI of the writable default export that lies under the file or device, without any TLS settings.
+// The URI of the writable disk or volume that lies under the file or device, without any TLS settings.
 std::optional<std::string> attached_export(const HostFile& file);
 
 }  // namespace logdisk

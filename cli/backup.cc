@@ -24,6 +24,7 @@
 #include "cli/backup_transfer.h"
 #include "cli/commands.h"
 #include "cli/points.h"
+#include "cli/session.h"
 #include "disk/image.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
@@ -51,10 +52,10 @@ Error damage_met(const Transferred& result, std::string_view consequence) {
 
 class Backup {
  public:
-  Backup(const std::string& image, const std::string& target, Access access)
-      : image_(image),
+  Backup(const DiskName& disk, const std::string& target, Access access)
+      : disk_(disk),
         name_(target),
-        source_(std::in_place, image),
+        source_(std::in_place, disk),
         target_(open_backup_target(target, access, *source_)),
         record_(target_->record().value_or(BackupRecord{})) {}
 
@@ -73,7 +74,7 @@ class Backup {
 
   void automatic() {
     require_same_image();
-    const BackupSnapshots snapshots(image_, name_);
+    const BackupSnapshots snapshots(disk_, name_);
     // Changing an image that is not served needs its lock, which the source holds.
     source_.reset();
     // Killed backups leave their snapshots, which must not pile up.
@@ -82,7 +83,7 @@ class Backup {
     const std::string point = snapshots.take();
     Transferred result;
     try {
-      source_.emplace(image_);
+      source_.emplace(disk_);
       result = copy(point, [&] { return copy_what_lacks(point, earlier); });
     } catch (const Error&) {
       source_.reset();
@@ -115,8 +116,10 @@ class Backup {
   // After an image was made anew, the next run from cron must not erase the only copy of the old one.
   void require_same_image() const {
     if (record_.image.empty() || source_->fingerprint().empty() || record_.image == source_->fingerprint()) return;
-    throw Error(EEXIST, "'{}' is a backup of another image; give another target, or overwrite it with --snapshot alone",
-                name_);
+    throw Error(
+        EEXIST,
+        "'{}' is a backup of another image or volume; give another target, or overwrite it with --snapshot alone",
+        name_);
   }
 
   // A disk may itself hold an image, and then so does its backup.
@@ -140,7 +143,7 @@ class Backup {
 
   [[nodiscard]] std::string last_point() const {
     if (!record_.point.empty()) return record_.point;
-    if (const std::optional<std::string> newest = BackupSnapshots(image_, name_).newest()) return *newest;
+    if (const std::optional<std::string> newest = BackupSnapshots(disk_, name_).newest()) return *newest;
     throw Error(ENOENT, "nothing says which snapshot '{}' should hold; give --snapshot", name_);
   }
 
@@ -196,7 +199,7 @@ class Backup {
                format_size(result.copied_bytes), format_size(result.zeroed_bytes));
   }
 
-  const std::string& image_;
+  const DiskName& disk_;
   const std::string& name_;
   std::optional<BackupSource> source_;
   std::unique_ptr<BackupTarget> target_;
@@ -205,16 +208,16 @@ class Backup {
 
 }  // namespace
 
-void backup_command(const std::string& image, const std::string& target, const BackupOptions& options) {
+void backup_command(const DiskName& disk, const std::string& target, const BackupOptions& options) {
   if (options.since && options.since->starts_with("@-")) {
     throw Error(EINVAL, "{} need not be what the target holds; give --since the name that the last backup printed",
                 *options.since);
   }
-  if (std::error_code absent; std::filesystem::equivalent(image, target, absent))
+  if (std::error_code absent; std::filesystem::equivalent(disk.image, target, absent))
     throw Error(EINVAL, "'{}' is the image itself; give another target, or use `logdisk snapshot rollback`", target);
-  const auto resolved = [&](const std::string& name) { return name.empty() ? name : lasting_name(image, name); };
+  const auto resolved = [&](const std::string& name) { return name.empty() ? name : lasting_name(disk, name); };
   const Text point = options.snapshot ? Text(resolved(*options.snapshot)) : std::nullopt;
-  Backup backup(image, target, options.verify ? Access::kRead : Access::kWrite);
+  Backup backup(disk, target, options.verify ? Access::kRead : Access::kWrite);
   if (options.verify) return backup.verify(point);
   if (!point) return backup.automatic();
   options.since ? backup.incremental(*point, in_utc(*options.since)) : backup.full(*point);

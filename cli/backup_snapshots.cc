@@ -42,8 +42,8 @@ std::string target_tag(const std::string& target) {
 
 }  // namespace
 
-BackupSnapshots::BackupSnapshots(std::string image, const std::string& target)
-    : image_(std::move(image)), tag_(target_tag(target)) {}
+BackupSnapshots::BackupSnapshots(DiskName disk, const std::string& target)
+    : disk_(std::move(disk)), tag_(target_tag(target)) {}
 
 std::optional<std::string> BackupSnapshots::newest() const {
   std::optional<std::string> found;
@@ -58,7 +58,7 @@ std::string BackupSnapshots::take() const {
   std::erase_if(time, [](char letter) { return letter == '-' || letter == ':'; });
   std::string name = fmt::format("backup-{}-{}", tag_, time);
   try {
-    ask(image_, Access::kWrite, {{"command", "create"}, {"name", name}});
+    ask(disk_, Access::kWrite, {{"command", "create"}, {"name", name}});
   } catch (const Error& error) {
     if (error.code() != ENOSPC && error.code() != EROFS) throw;
     throw Error(error.code(), "cannot take a snapshot: {}; --snapshot can still copy one that exists", error.what());
@@ -68,7 +68,7 @@ std::string BackupSnapshots::take() const {
 
 void BackupSnapshots::drop(const std::string& name) const {
   try {
-    ask(image_, Access::kWrite, {{"command", "delete"}, {"name", name}});
+    ask(disk_, Access::kWrite, {{"command", "delete"}, {"name", name}});
   } catch (const Error& error) {
     log(LogLevel::kWarning, fmt::format("a later backup will delete {}: {}", name, error.cause()));
   }
@@ -84,7 +84,7 @@ void BackupSnapshots::drop_all_but(const std::string& kept) const {
 }
 
 std::vector<std::string> BackupSnapshots::list() const {
-  const Json points = ask(image_, Access::kRead, {{"command", "list"}, {"names_only", true}});
+  const Json points = ask(disk_, Access::kRead, {{"command", "list"}, {"names_only", true}});
   std::vector<std::string> names;
   for (const Json& snapshot : points["snapshots"]) {
     if (is_automatic(snapshot["name"])) names.push_back(snapshot["name"]);

@@ -7,11 +7,13 @@
 #include <utility>
 #include <vector>
 
+#include "cli/session.h"
+
 namespace logdisk {
 
 class BackupSnapshots {
  public:
-  BackupSnapshots(std::string image, const std::string& target);
+  BackupSnapshots(DiskName disk, const std::string& target);
 
   [[nodiscard]] std::optional<std::string> newest() const;
   [[nodiscard]] std::string take() const;
@@ -25,7 +27,7 @@ class BackupSnapshots {
   [[nodiscard]] std::vector<std::string> list() const;
   [[nodiscard]] bool is_ours(const std::string& name) const;
 
-  std::string image_;
+  DiskName disk_;
   std::string tag_;
 };
 

@@ -23,11 +23,11 @@ Json json_of(std::span<const ByteRange> ranges) {
 
 }  // namespace
 
-BackupSource::BackupSource(const std::string& image) : session_(open_session(image, Access::kRead)) {
+BackupSource::BackupSource(const DiskName& disk) : disk_(disk), session_(open_session(disk.image, Access::kRead)) {
   try {
-    identity_ = call({{"command", "identify"}}).result;
+    identity_ = call(disk.about({{"command", "identify"}})).result;
   } catch (const Error& error) {
-    if (error.code() != EINVAL) throw;
+    if (error.code() != EINVAL || !disk.volume.empty()) throw;
   }
 }
 
@@ -44,7 +44,7 @@ pid_t BackupSource::process() {
 BackupSource::Opened BackupSource::open(const std::string& point, const std::optional<std::string>& since) {
   Json request{{"command", "backup"}, {"snapshot", as_name(point)}};
   if (since) request["since"] = as_name(*since);
-  const Json reply = call(request).result;
+  const Json reply = call(disk_.about(request)).result;
   size_ = reply["size_bytes"];
   return {size_, reply["since_bytes"], reply.value("point_id", ""), reply.value("since_id", "")};
 }

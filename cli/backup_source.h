@@ -1,4 +1,4 @@
-// The image that a backup reads. Its server may be of the first release, which knows fewer requests.
+// The disk or volume that a backup reads. Its server may be of the first release, which knows fewer requests.
 #pragma once
 
 #include <cstddef>
@@ -11,6 +11,7 @@
 #include <string>
 #include <vector>
 
+#include "cli/session.h"
 #include "control/json.h"
 #include "control/session.h"
 #include "disk/digest.h"
@@ -34,11 +35,13 @@ class BackupSource {
     std::set<uint64_t> damaged;    // The offsets of the blocks that could not be read.
   };
 
-  explicit BackupSource(const std::string& image);
+  explicit BackupSource(const DiskName& disk);
 
   // See Disk for these two. Empty if the server does not give them.
   [[nodiscard]] std::string fingerprint() const { return identity_.value("fingerprint", ""); }
   [[nodiscard]] std::string opening_id() const { return identity_.value("opening_id", ""); }
+  // The path or URI of the base, or empty.
+  [[nodiscard]] std::string base() const { return identity_.value("base", ""); }
   // Rises when a client connects. With the first release, it also falls when one leaves.
   uint64_t arrivals();
   // The server's process id, or zero.
@@ -60,6 +63,7 @@ class BackupSource {
  private:
   Reply call(const Json& request);
 
+  DiskName disk_;
   std::unique_ptr<Session> session_;
   Json identity_ = Json::object();
   uint64_t size_ = 0;

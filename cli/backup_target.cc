@@ -32,11 +32,11 @@ Descriptor claim_target(const std::string& key, const std::string& target) {
   return claim;
 }
 
-bool is_nbd_uri(const std::string& target) {
-  return target.starts_with("nbd") && target.find("://") != std::string::npos;
-}
-
 std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, Access access, BackupSource& source) {
+  if (const std::string base = source.base();
+      access != Access::kRead && !base.empty() && (base == target || share_storage(base, target))) {
+    throw Error(EINVAL, "'{}' is the image's base, which must never be written; give another target", target);
+  }
   // A server learns a moment late that a client has gone.
   if (is_nbd_uri(target)) return retry_while_busy([&] { return open_nbd_target(target, access, source); });
   if (target.empty()) throw Error(EINVAL, "the target's name is empty; give a file or an NBD URI");

@@ -42,8 +42,6 @@ class BackupTarget {
   void write_zeroes(uint64_t offset, uint64_t bytes);
 };
 
-bool is_nbd_uri(const std::string& target);
-
 // Changes nothing. For writing, it refuses a target that is in use, or is the source itself.
 std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, Access access, BackupSource& source);
 

@@ -79,8 +79,9 @@ bool print_findings(const std::string& image, const Json& report) {
   }
   for (const Json& range : report["damaged"]) {
     const std::string name = range["export"];
-    print_range("damaged", range["offset"], range["bytes"],
-                name.empty() ? " of the live disk" : " of snapshot " + name);
+    print_range(
+        "damaged", range["offset"], range["bytes"],
+        name.empty() ? " of the live disk" : (range.value("is_live", false) ? " of volume " : " of snapshot ") + name);
   }
   if (report["cut_short"]) fmt::print("there is more damage than is listed\n");
   const bool sound = report["header_problems"].empty() && report["table_problems"].empty();
@@ -88,15 +89,20 @@ bool print_findings(const std::string& image, const Json& report) {
     fmt::print("stop any server, copy the image, then run `logdisk check --repair`\n");
   if (!report["damaged"].empty())
     fmt::print("reading a damaged range gives EIO; rewriting or trimming it heals the live disk\n");
-  const bool clean = sound && report["damaged"].empty();
+  const std::string base_problem = report.value("base_problem", "");
+  if (!base_problem.empty()) fmt::print("{}\n", escape_controls(base_problem));
+  const bool clean = sound && base_problem.empty() && report["damaged"].empty();
   fmt::print("{}: {}; {} of data verified\n", escape_controls(image), clean ? "clean" : "DAMAGED",
              size_text(report["verified_bytes"]));
   return clean;
 }
 
 void print_losses(const Losses& losses) {
-  for (const std::string& finding : losses.findings) fmt::print("{}\n", finding);
-  for (const ByteRange& range : losses.unvouched) print_range("cannot vouch for", range.offset, range.bytes, "");
+  for (const std::string& finding : losses.findings) fmt::print("{}\n", escape_controls(finding));
+  for (const auto& [volume, ranges] : losses.unvouched) {
+    for (const auto& [offset, bytes] : ranges)
+      print_range("cannot vouch for", offset, bytes, volume.empty() ? "" : " of volume " + volume);
+  }
   if (!losses.unvouched.empty()) {
     fmt::print("those ranges may hold older or trimmed data, or zeroes; keep this list, and check the file system\n");
   }

@@ -1,25 +1,19 @@
 // `logdisk uri` and `logdisk clients`.
 #include <fmt/core.h>
 
-#include <algorithm>
-#include <array>
-#include <cstddef>
 #include <cstdint>
 #include <string>
 #include <vector>
 
 #include "cli/commands.h"
 #include "cli/session.h"
+#include "cli/table.h"
 #include "control/json.h"
 #include "engine/base/logging.h"
 #include "engine/store/location.h"
 
 namespace logdisk {
 namespace {
-
-// The export comes last, since a snapshot's name may hold characters of any width.
-constexpr size_t kPaddedColumns = 5;
-using ClientRow = std::array<std::string, kPaddedColumns + 1>;
 
 std::string format_age(uint64_t total) {
   const uint64_t minutes = total / 60;
@@ -29,12 +23,17 @@ std::string format_age(uint64_t total) {
   return minutes > 0 ? fmt::format("{}m{}s", minutes, total % 60) : fmt::format("{}s", total);
 }
 
-ClientRow row_of(const Json& client) {
+Row row_of(const Json& client) {
   const auto text = [&](const char* key, const char* otherwise) {
     return client[key].is_null() ? otherwise : escape_controls(client[key].get<std::string>());
   };
   const std::string point = text("export", "");
-  const std::string view = point.empty() ? "live disk" : (point.starts_with('@') ? "" : "snapshot ") + point;
+  const bool of_volume = !client.value("volume", Json()).is_null();
+  const std::string view = point.empty() ? "live disk"
+                                         : (of_volume                ? "volume "
+                                            : point.starts_with('@') ? ""
+                                                                     : "snapshot ") +
+                                               point;
   const char* use = client["mounted"] ? "mounted" : client["has_written"] ? "writing" : "reading";
   const Json& age = client["age_seconds"];
   return {text("id", ""),
@@ -47,22 +46,15 @@ ClientRow row_of(const Json& client) {
 
 void print_clients(const Json& clients) {
   if (clients.empty()) return fmt::print("no clients\n");
-  std::vector<ClientRow> rows{{"ID", "ADDRESS", "HOST", "AGE", "USE", "EXPORT"}};
+  std::vector<Row> rows{{"ID", "ADDRESS", "HOST", "AGE", "USE", "EXPORT"}};
   for (const Json& client : clients) rows.push_back(row_of(client));
-  std::array<size_t, kPaddedColumns> widths{};
-  for (const ClientRow& row : rows) {
-    for (size_t i = 0; i < widths.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
-  }
-  for (const ClientRow& row : rows) {
-    for (size_t i = 0; i < widths.size(); ++i) fmt::print("{:{}}  ", row[i], widths[i]);
-    fmt::print("{}\n", row.back());
-  }
+  print_table(rows);
 }
 
 }  // namespace
 
-void uri_command(const std::string& image) {
-  const std::string uri = ask(image, Access::kRead, {{"command", "uri"}})["uri"];
+void uri_command(const DiskName& disk) {
+  const std::string uri = ask(disk, Access::kRead, {{"command", "uri"}})["uri"];
   fmt::print("{}\n", uri);
   if (uri.starts_with("nbds"))
     log(LogLevel::kWarning, "the server requires TLS, so add the client's key or certificates; see logdisk(1)");

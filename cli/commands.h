@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "cli/session.h"
+
 namespace logdisk {
 
 using Text = std::optional<std::string>;
@@ -13,6 +15,7 @@ struct Sizes {
   Text disk;
   Text store;
   Text segment;
+  Text quota;
   bool exact = false;
 };
 
@@ -42,20 +45,27 @@ enum class StatusForm { kText, kJson, kPrometheus, kMap };
 // The exit codes of `logdisk check`, which are those of fsck.
 enum CheckExit { kClean = 0, kCorrected = 1, kUncorrected = 4, kCheckFailed = 8, kCheckMisused = 16 };
 
-void create_command(const std::string& image, const Sizes& sizes, bool force);
+void create_command(const std::string& image, const Sizes& sizes, const Text& base, bool force);
 // Replaces this process with nbdkit, so the server keeps its process id.
 [[noreturn]] void serve_command(const std::string& image, const ServeOptions& options);
 void status_command(const std::string& image, StatusForm form);
-void uri_command(const std::string& image);
+void uri_command(const DiskName& disk);
 void clients_command(const std::string& image, bool json, const Text& evict);
 CheckExit check_command(const std::string& image, bool repair, bool accept_loss);
 void compact_command(const std::string& image);
+void flatten_command(const std::string& image);
 void upgrade_command(const std::string& image);
 void resize_command(const std::string& image, const Sizes& sizes);
-void snapshot_create_command(const std::string& image, const std::string& name, const Text& at);
-void snapshot_delete_command(const std::string& image, const std::vector<std::string>& names);
-void snapshot_rollback_command(const std::string& image, const std::string& name, bool force);
-void snapshot_list_command(const std::string& image, bool json, bool history);
-void backup_command(const std::string& image, const std::string& target, const BackupOptions& options);
+void snapshot_create_command(const DiskName& disk, const std::string& name, const Text& at);
+void snapshot_all_command(const std::string& image, const std::string& name);
+void snapshot_delete_command(const DiskName& disk, const std::vector<std::string>& names);
+void snapshot_rollback_command(const DiskName& disk, const std::string& name, bool force);
+void snapshot_list_command(const DiskName& disk, bool json, bool history);
+void backup_command(const DiskName& disk, const std::string& target, const BackupOptions& options);
+
+void volume_create_command(const std::string& image, const std::string& name, const Sizes& sizes, const Text& source);
+void volume_resize_command(const DiskName& disk, const Sizes& sizes);
+void volume_delete_command(const std::string& image, const std::vector<std::string>& names, bool force);
+void volume_list_command(const std::string& image, bool json);
 
 }  // namespace logdisk

@@ -2,18 +2,23 @@
 #include <fmt/core.h>
 
 #include <CLI/CLI.hpp>
+#include <cerrno>
 #include <exception>
 #include <string>
 #include <vector>
 
 #include "cli/commands.h"
+#include "cli/session.h"
 #include "cli/terminal.h"
+#include "engine/base/error.h"
 #include "engine/base/logging.h"
 
 namespace logdisk {
 namespace {
 
 constexpr int kMisused = 2;
+constexpr const char* kExactHelp = "Do not round --size up to 4K, as when importing a disk";
+constexpr const char* kQuotaHelp = "The most that the volume may add to the store; 0 for no limit";
 constexpr const char* kAcceptLossHelp = "Go on without the last writes if the log device is lost";
 
 struct Arguments {
@@ -21,12 +26,15 @@ struct Arguments {
   std::string name;
   std::vector<std::string> names;
   std::string target;
+  Text volume;
+  Text source;
   Text time;
   Text evict;
   Sizes sizes;
   ServeOptions serve;
   BackupOptions backup;
   bool force = false;
+  bool all = false;
   bool json = false;
   bool prometheus = false;
   bool map = false;
@@ -34,6 +42,13 @@ struct Arguments {
   bool accept_loss = false;
   bool history = false;
   int exit_code = EXIT_SUCCESS;
+
+  // `--volume "$UNSET"` must not roll back the main disk.
+  [[nodiscard]] DiskName disk() const {
+    if (volume && volume->empty())
+      throw Error(EINVAL, "the name after --volume is empty; give one, or for the main disk leave the option out");
+    return {image, as_name(volume.value_or(""))};
+  }
 };
 
 CLI::App* add_command(CLI::App& parent, const char* name, const char* summary, Arguments& arguments) {
@@ -50,22 +65,30 @@ CLI::Option* add_text(CLI::App* command, const char* name, const char* type, Tex
       ->type_name(type);
 }
 
+CLI::Option* add_volume_option(CLI::App* command, Arguments& arguments) {
+  return add_text(command, "--volume", "NAME", arguments.volume, "That volume, in place of the main disk");
+}
+
 void add_sizing_commands(CLI::App& app, Arguments& a) {
-  constexpr const char* kExactHelp = "Do not round --size up to 4K, as when importing a disk";
-  CLI::App* create = add_command(app, "create", "Make an empty image", a);
-  add_text(create, "--size", "SIZE", a.sizes.disk, "What clients see, like 10G; units are powers of 1024")->required();
+  CLI::App* create = add_command(app, "create", "Make an image, empty or showing a base", a);
+  add_text(create, "--size", "SIZE", a.sizes.disk, "What clients see, like 10G; units are powers of 1024");
+  add_text(create, "--base", "SOURCE", a.source, "Show this raw file, device or NBD URI, which is never written");
   add_text(create, "--store-size", "SIZE", a.sizes.store, "The most it may occupy (default 1.25 x size + 32 segments)");
   add_text(create, "--segment-size", "SIZE", a.sizes.segment, "A power of two, 256K to 64M (default 1M, more if huge)");
   create->add_flag("--exact", a.sizes.exact, kExactHelp);
   create->add_flag("--force", a.force, "Overwrite an existing file, or a device with a signature");
-  create->callback([&] { create_command(a.image, a.sizes, a.force); });
+  create->callback([&] {
+    if (!a.sizes.disk && !a.source) throw CLI::RequiredError("--size");
+    create_command(a.image, a.sizes, a.source, a.force);
+  });
 
   CLI::App* resize = add_command(app, "resize", "Grow the disk, the store or both", a);
-  CLI::Option* size =
-      add_text(resize, "--size", "[+]SIZE", a.sizes.disk, "The new size for clients; the store grows to suit");
+  CLI::Option* size = add_text(resize, "--size", "[+]SIZE", a.sizes.disk,
+                               "The new size for clients; the store grows to suit the main disk");
   add_text(resize, "--store-size", "[+]SIZE", a.sizes.store, "The new size of the store");
   resize->add_flag("--exact", a.sizes.exact, kExactHelp)->needs(size);
-  resize->callback([&] { resize_command(a.image, a.sizes); });
+  add_text(resize, "--quota", "[+]SIZE", a.sizes.quota, kQuotaHelp)->needs(add_volume_option(resize, a));
+  resize->callback([&] { a.volume ? volume_resize_command(a.disk(), a.sizes) : resize_command(a.image, a.sizes); });
 }
 
 void add_serve(CLI::App& app, Arguments& a) {
@@ -93,14 +116,15 @@ void add_serve(CLI::App& app, Arguments& a) {
   serve->footer(
       "Parameters, which nbdkit-logdisk-plugin(1) describes:\n"
       "  size= cache= cleaner= fill-holes= parallel= history= history-interval=\n"
-      "  log-device= log-size= max-clients= peer-timeout= stop-timeout= stop-deadline=");
+      "  log-device= log-size= base= max-clients= peer-timeout= stop-timeout=\n"
+      "  stop-deadline=");
   serve->callback([&] { serve_command(a.image, a.serve); });
 }
 
 void add_client_commands(CLI::App& app, Arguments& a) {
-  add_command(app, "uri", "Print a URI that a client can safely reconnect to", a)->callback([&] {
-    uri_command(a.image);
-  });
+  CLI::App* uri = add_command(app, "uri", "Print a URI that a client can safely reconnect to", a);
+  add_volume_option(uri, a);
+  uri->callback([&] { uri_command(a.disk()); });
 
   CLI::App* clients = add_command(app, "clients", "List the connections, or cut one off", a);
   clients->add_flag("--json", a.json, "As JSON");
@@ -129,6 +153,9 @@ void add_upkeep_commands(CLI::App& app, Arguments& a) {
     compact_command(a.image);
   });
 
+  add_command(app, "flatten", "Copy the base into the image, which then needs it no more", a)->callback([&] {
+    flatten_command(a.image);
+  });
   add_command(app, "upgrade", "Give the data of an older image the present checksums", a)->callback([&] {
     upgrade_command(a.image);
   });
@@ -141,7 +168,8 @@ void add_upkeep_commands(CLI::App& app, Arguments& a) {
       add_text(backup, "--since", "NAME", a.backup.since, "The target holds this snapshot; copy only what changed")
           ->needs(snapshot);
   backup->add_flag("--verify", a.backup.verify, "Only compare the target with the snapshot")->excludes(since);
-  backup->callback([&] { backup_command(a.image, a.target, a.backup); });
+  add_volume_option(backup, a);
+  backup->callback([&] { backup_command(a.disk(), a.target, a.backup); });
 }
 
 void add_snapshot_commands(CLI::App& app, Arguments& a) {
@@ -151,23 +179,53 @@ void add_snapshot_commands(CLI::App& app, Arguments& a) {
     CLI::App* command = add_command(*snapshot, name, summary, a);
     command->add_option("NAME", a.name, "The snapshot's name")->required()->type_name("");
     command->add_flag("--force", a.force, force_help);
+    add_volume_option(command, a);
     return command;
   };
   constexpr const char* kNeverAsks = "Has no effect, since this command asks nothing";
   CLI::App* create = add_named("create", "Take a snapshot", kNeverAsks);
   add_text(create, "--at", "@TIME", a.time, "Name the recovery point of that time instead");
-  create->callback([&] { snapshot_create_command(a.image, a.name, a.time); });
+  create->add_flag("--all", a.all, "Of the main disk and every volume, at one instant")->excludes("--at", "--volume");
+  create->callback(
+      [&] { a.all ? snapshot_all_command(a.image, a.name) : snapshot_create_command(a.disk(), a.name, a.time); });
   CLI::App* remove = add_command(*snapshot, "delete", "Delete snapshots", a);
   remove->add_option("NAME", a.names, "The snapshots' names")->required()->type_name("");
   remove->add_flag("--force", a.force, kNeverAsks);
-  remove->callback([&] { snapshot_delete_command(a.image, a.names); });
+  add_volume_option(remove, a);
+  remove->callback([&] { snapshot_delete_command(a.disk(), a.names); });
   add_named("rollback", "Make the disk as it was at a snapshot or @TIME", "Do not ask first")->callback([&] {
-    snapshot_rollback_command(a.image, a.name, a.force);
+    snapshot_rollback_command(a.disk(), a.name, a.force);
   });
   CLI::App* list = add_command(*snapshot, "list", "List snapshots, and what deleting each would free", a);
   list->add_flag("--json", a.json, "As JSON, with recovery points");
   list->add_flag("--history", a.history, "List recovery points too");
-  list->callback([&] { snapshot_list_command(a.image, a.json, a.history); });
+  add_volume_option(list, a);
+  list->callback([&] { snapshot_list_command(a.disk(), a.json, a.history); });
+}
+
+void add_volume_commands(CLI::App& app, Arguments& a) {
+  CLI::App* volume = app.add_subcommand("volume", "Create, clone, list or delete named volumes")->require_subcommand(1);
+  CLI::App* create = add_command(*volume, "create", "Make an empty volume, or a writable clone", a);
+  create->add_option("NAME", a.name, "The volume's name, which is also its export's")->required()->type_name("");
+  CLI::Option* size = add_text(create, "--size", "SIZE", a.sizes.disk, "Make an empty one of this size");
+  add_text(create, "--from", "SOURCE", a.source,
+           "Clone this export: a volume, a snapshot or a time; '' is the main disk")
+      ->excludes(size);
+  add_text(create, "--quota", "SIZE", a.sizes.quota, kQuotaHelp);
+  create->add_flag("--exact", a.sizes.exact, kExactHelp)->needs(size);
+  create->callback([&] {
+    if (!a.sizes.disk && !a.source) throw CLI::RequiredError("--size or --from");
+    volume_create_command(a.image, a.name, a.sizes, a.source);
+  });
+
+  CLI::App* remove = add_command(*volume, "delete", "Delete volumes and their snapshots; their clones stay", a);
+  remove->add_option("NAME", a.names, "The volumes' names")->required()->type_name("");
+  remove->add_flag("--force", a.force, "Do not ask first");
+  remove->callback([&] { volume_delete_command(a.image, a.names, a.force); });
+
+  CLI::App* list = add_command(*volume, "list", "List the volumes, their origins and their space", a);
+  list->add_flag("--json", a.json, "As JSON");
+  list->callback([&] { volume_list_command(a.image, a.json); });
 }
 
 // Lists the subcommands if one is missing, where CLI11 would only say that one is required. Returns whether it did.
@@ -192,6 +250,7 @@ int run(int count, char** words) {
   add_client_commands(app, arguments);
   add_upkeep_commands(app, arguments);
   add_snapshot_commands(app, arguments);
+  add_volume_commands(app, arguments);
   try {
     app.parse(count, words);
   } catch (const CLI::ParseError& error) {

@@ -12,6 +12,7 @@
 #include "cli/commands.h"
 #include "cli/points.h"
 #include "cli/session.h"
+#include "cli/sizes.h"
 #include "cli/terminal.h"
 #include "control/json.h"
 #include "control/replies.h"
@@ -27,20 +28,6 @@ namespace {
 
 std::optional<uint64_t> bytes_of(const Text& size) { return size ? std::optional(parse_size(*size)) : std::nullopt; }
 
-// `size` may be `+` and an amount to add to the present one, which status gives under `key`.
-uint64_t grown_bytes(const std::string& image, const std::string& size, const char* key) {
-  if (!size.starts_with('+')) return parse_size(size);
-  return parse_size(size.substr(1)) + ask(image, Access::kRead, {{"command", "status"}})[key].get<uint64_t>();
-}
-
-// Only a multiple of 512 can be the size of a disk that is to be imported.
-void mention_rounding(uint64_t asked, const ImageSizes& sizes) {
-  if (asked == sizes.disk_bytes || asked % 512 != 0) return;
-  log(LogLevel::kWarning, fmt::format("the size was rounded up to {} bytes; to import a disk, give --exact, so that a "
-                                      "partition table's second header stays at the end",
-                                      sizes.disk_bytes));
-}
-
 void report_sizes(const char* verb, const std::string& image, const ImageSizes& sizes) {
   fmt::print("{} {}: a disk of {} in a store of up to {}\n", verb, escape_controls(image),
              format_size(sizes.disk_bytes), format_size(sizes.store_bytes));
@@ -51,8 +38,8 @@ void report_sizes(const char* verb, const std::string& image, const ImageSizes& 
 }
 
 // The exact time of the recovery point that `time`, with or without its @, means.
-std::string recovery_point(const std::string& image, const std::string& time) {
-  std::string name = lasting_name(image, time.starts_with('@') ? time : '@' + time);
+std::string recovery_point(const DiskName& disk, const std::string& time) {
+  std::string name = lasting_name(disk, time.starts_with('@') ? time : '@' + time);
   if (!name.starts_with('@')) throw Error(EEXIST, "that point is already the snapshot '{}'; use that name", name);
   return name;
 }
@@ -66,32 +53,38 @@ void print_points(const Json& points) {
 
 }  // namespace
 
-void create_command(const std::string& image, const Sizes& sizes, bool force) {
+void create_command(const std::string& image, const Sizes& sizes, const Text& base, bool force) {
   const SizeRequest request{bytes_of(sizes.disk), bytes_of(sizes.store), bytes_of(sizes.segment), sizes.exact};
-  const ImageSizes made = create_image(image, request, force);
+  const ImageSizes made = create_image(image, request, force, base);
   report_sizes("created", image, made);
-  mention_rounding(request.disk_bytes.value_or(0), made);
+  mention_rounding(request.disk_bytes.value_or(0), made.disk_bytes);
 }
 
 void resize_command(const std::string& image, const Sizes& sizes) {
   if (!sizes.disk && !sizes.store) throw Error(EINVAL, "nothing to do; give --size, --store-size or both");
+  const auto status_now = [&] { return ask(image, Access::kRead, {{"command", "status"}}); };
   Json request{{"command", "resize"}, {"exact", sizes.exact}};
-  if (sizes.disk) request["size_bytes"] = grown_bytes(image, *sizes.disk, "size_bytes");
-  if (sizes.store) request["store_bytes"] = grown_bytes(image, *sizes.store, "store_bytes");
+  if (sizes.disk) request["size_bytes"] = grown_bytes(*sizes.disk, [&] { return status_now()["size_bytes"]; });
+  if (sizes.store) request["store_bytes"] = grown_bytes(*sizes.store, [&] { return status_now()["store_bytes"]; });
   const Json status = ask(image, Access::kWrite, request);
   report_sizes("resized", image, sizes_in(status));
   if (sizes.exact && status["size_bytes"] != request["size_bytes"]) {
     throw Error(ENOTSUP, "the server is too old for --exact, and rounded the size up to {} bytes; restart it",
                 status["size_bytes"].dump());
   }
-  if (sizes.disk && status["clients"] != 0)
-    fmt::print("clients see the new size once they reconnect, which the client commands do by themselves\n");
+  if (sizes.disk && status["clients"] != 0) mention_reconnecting();
 }
 
 void compact_command(const std::string& image) {
   const Json space = ask(image, Access::kWrite, {{"command", "compact"}}, "compacting")["space"];
   fmt::print("compacted {}: {} live, {} on the host\n", escape_controls(image), size_text(space["live_bytes"]),
              size_text(space["host_bytes"]));
+}
+
+void flatten_command(const std::string& image) {
+  const Json status = ask(image, Access::kWrite, {{"command", "flatten"}}, "flattening");
+  fmt::print("flattened {}: it needs no base, and has {} live\n", escape_controls(image),
+             size_text(status["space"]["live_bytes"]));
 }
 
 void upgrade_command(const std::string& image) {
@@ -106,36 +99,41 @@ void upgrade_command(const std::string& image) {
              status["format_version"].dump());
 }
 
-void snapshot_create_command(const std::string& image, const std::string& name, const Text& at) {
+void snapshot_create_command(const DiskName& disk, const std::string& name, const Text& at) {
   Json request{{"command", "create"}, {"name", as_name(name)}};
-  if (at) request["at"] = recovery_point(image, *at);
-  ask(image, Access::kWrite, request);
+  if (at) request["at"] = recovery_point(disk, *at);
+  ask(disk, Access::kWrite, request);
   fmt::print("created snapshot {}\n", name);
 }
 
-void snapshot_delete_command(const std::string& image, const std::vector<std::string>& names) {
+void snapshot_all_command(const std::string& image, const std::string& name) {
+  const Json status = ask(image, Access::kWrite, {{"command", "create-all"}, {"name", as_name(name)}});
+  fmt::print("created snapshot {} of the main disk and {} volume(s)\n", name, status["volumes"].dump());
+}
+
+void snapshot_delete_command(const DiskName& disk, const std::vector<std::string>& names) {
   // With a wrong name among several, nothing is deleted: `delete before upgrade` may only lack its quotes.
   for (size_t i = 0; names.size() > 1 && i < names.size(); ++i) {
     if (names[i].starts_with('@')) throw Error(EINVAL, "recovery points expire by themselves; give a snapshot's name");
-    ask(image, Access::kRead, {{"command", "find"}, {"name", as_name(names[i])}});
+    ask(disk, Access::kRead, {{"command", "find"}, {"name", as_name(names[i])}});
   }
   std::set<std::string> deleted;
   for (const std::string& name : names) {
     if (!deleted.insert(name).second) continue;
-    ask(image, Access::kWrite, {{"command", "delete"}, {"name", as_name(name)}});
+    ask(disk, Access::kWrite, {{"command", "delete"}, {"name", as_name(name)}});
     fmt::print("deleted snapshot {}\n", name);
   }
 }
 
-void snapshot_rollback_command(const std::string& image, const std::string& name, bool force) {
-  const std::string point = lasting_name(image, name, Future::kRefuse);
-  if (!force) confirm(fmt::format("Discard everything written to {} since {}?", image, point));
-  ask(image, Access::kWrite, {{"command", "rollback"}, {"name", point}}, "rolling back");
+void snapshot_rollback_command(const DiskName& disk, const std::string& name, bool force) {
+  const std::string point = lasting_name(disk, name, Future::kRefuse);
+  if (!force) confirm(fmt::format("Discard everything written to {} since {}?", disk.text(), point));
+  ask(disk, Access::kWrite, {{"command", "rollback"}, {"name", point}}, "rolling back");
   fmt::print("rolled back to {}\n", escape_controls(point));
 }
 
-void snapshot_list_command(const std::string& image, bool json, bool history) {
-  const Json list = ask(image, Access::kRead, {{"command", "list"}});
+void snapshot_list_command(const DiskName& disk, bool json, bool history) {
+  const Json list = ask(disk, Access::kRead, {{"command", "list"}});
   if (json) return fmt::print("{}\n", to_text(list, 2));
   fmt::print("{:24}  {:>10}  {:>10}  {}\n", "TIME", "SIZE", "FREES", "NAME");
   print_points(list["snapshots"]);

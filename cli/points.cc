@@ -18,8 +18,8 @@
 namespace logdisk {
 namespace {
 
-Json find_point(const std::string& image, const std::string& name) {
-  return ask(image, Access::kRead, {{"command", "find"}, {"name", as_name(name)}});
+Json find_point(const DiskName& disk, const std::string& name) {
+  return ask(disk, Access::kRead, {{"command", "find"}, {"name", as_name(name)}});
 }
 
 std::optional<WallTime> time_in(const std::string& text) {
@@ -30,11 +30,11 @@ std::optional<WallTime> time_in(const std::string& text) {
   }
 }
 
-std::string point_at(const std::string& image, const std::string& text, Future future) {
+std::string point_at(const DiskName& disk, const std::string& text, Future future) {
   const WallTime now = Clock().wall();
   const WallTime time = parse_time(text, now);
   const std::string exact = format_time(time);
-  const Json point = find_point(image, '@' + exact);
+  const Json point = find_point(disk, '@' + exact);
   std::string name = point["name"];
   // A point's own time is never refused. It lies in the future if the clock has stepped back.
   if (point.value("time", name.substr(1)) == exact && text == exact) return name;
@@ -66,15 +66,15 @@ std::string in_utc(const std::string& given) {
   return given.starts_with('@') ? '@' + format_time(parse_time(given.substr(1), Clock().wall())) : given;
 }
 
-std::string lasting_name(const std::string& image, const std::string& given, Future future) {
-  if (given.starts_with('@')) return point_at(image, given.substr(1), future);
+std::string lasting_name(const DiskName& disk, const std::string& given, Future future) {
+  if (given.starts_with('@')) return point_at(disk, given.substr(1), future);
   try {
-    return find_point(image, given)["name"];
+    return find_point(disk, given)["name"];
   } catch (const Error& error) {
     const std::optional<WallTime> time = time_in(given);
     if (error.code() != ENOENT || !time) throw;
     // Lists print times without the @. Any other text may be the name of a deleted snapshot, like "2026-01-31".
-    if (format_time(*time) == given) return point_at(image, given, future);
+    if (format_time(*time) == given) return point_at(disk, given, future);
     throw Error(ENOENT, "{}; to give a time, put @ before it", error.what());
   }
 }

@@ -3,6 +3,8 @@
 
 #include <string>
 
+#include "cli/session.h"
+
 namespace logdisk {
 
 // `@` and the instant in UTC if `given` is `@` and a time, and otherwise `given`.
@@ -13,6 +15,6 @@ enum class Future { kWarn, kRefuse };
 
 // The lasting name of the point that `given`, a snapshot's name or a time, means now. For a time, it tells the user
 // which instant and point it understood.
-std::string lasting_name(const std::string& image, const std::string& given, Future future = Future::kWarn);
+std::string lasting_name(const DiskName& disk, const std::string& given, Future future = Future::kWarn);
 
 }  // namespace logdisk

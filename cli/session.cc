@@ -133,7 +133,8 @@ Json ask_once(const std::string& image, Access access, const Json& request, cons
   // A check is of the file, as a repair is.
   const IfReplaced rule = request["command"] == "check" ? IfReplaced::kOpenFile : rule_for(access);
   // Only the server knows these, even one that cannot write and so lets the image be opened here too.
-  const bool for_server = request["command"] == "uri" || request["command"] == "clients";
+  const Json command = request.value("request", request).at("command");
+  const bool for_server = command == "uri" || command == "clients";
   std::unique_ptr<Session> session =
       for_server && is_locked(image, Access::kWrite) ? connect_to_server(image) : nullptr;
   if (!session) session = reach(image, access, rule);

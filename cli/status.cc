@@ -1,4 +1,4 @@
-// `logdisk status`, in its four forms.
+// `logdisk status`. metrics.cc has its form for Prometheus.
 #include <fmt/core.h>
 #include <unistd.h>
 
@@ -12,6 +12,7 @@
 #include <utility>
 
 #include "cli/commands.h"
+#include "cli/metrics.h"
 #include "cli/session.h"
 #include "cli/terminal.h"
 #include "control/json.h"
@@ -24,94 +25,6 @@
 
 namespace logdisk {
 namespace {
-
-struct Metric {
-  const char* name;  // A name that ends in _total is a counter; any other is a gauge.
-  const char* key;
-  const char* help;
-};
-
-constexpr std::array kMetrics{
-    Metric{"served", "/served", "Whether a server has the image open."},
-    Metric{"clients", "/clients", "Open connections."},
-    Metric{"mount_connected", "/mount_connected", "Whether the machine that has the disk mounted is connected."},
-    Metric{"size_bytes", "/size_bytes", "The size that clients see."},
-    Metric{"store_bytes", "/store_bytes", "The most that the image may occupy."},
-    Metric{"format_version", "/format_version", "The version of the image's format."},
-    Metric{"upgrade_left_bytes", "/upgrade_left_bytes", "Data that still has the checksums of format version 1."},
-    Metric{"live_bytes", "/space/live_bytes", "Data of the live disk."},
-    Metric{"pinned_bytes", "/space/pinned_bytes", "Data that only snapshots and history keep."},
-    Metric{"reclaimable_bytes", "/space/reclaimable_bytes", "Dead space in segments that are in use."},
-    Metric{"free_bytes", "/space/free_bytes", "Free segments."},
-    Metric{"available_bytes", "/space/available_bytes", "Room that no data, snapshot or recovery point uses."},
-    Metric{"host_bytes", "/space/host_bytes", "What the image takes from its host."},
-    Metric{"host_full", "/space/host_full", "Whether the host refused the image more space."},
-    Metric{"snapshots", "/snapshots", "Named snapshots."},
-    Metric{"history_points", "/history/points", "Automatic recovery points."},
-    Metric{"write_amplification", "/writes/amplification", "Bytes written to the store per byte from clients."},
-    Metric{"client_written_bytes_total", "/writes/client_bytes", "Written by clients."},
-    Metric{"store_written_bytes_total", "/writes/total_bytes", "Written to the store."},
-    Metric{"log_written_bytes_total", "/writes/log_bytes", "Written as log records and their data."},
-    Metric{"batches_total", "/writes/batches", "Batches of log records."},
-    Metric{"syncs_total", "/writes/syncs", "Syncs and durable writes."},
-    Metric{"checkpoints_total", "/writes/checkpoints", "Checkpoints."},
-    Metric{"cleaner_segments_cleaned_total", "/cleaner/segments_cleaned", "Segments cleaned."},
-    Metric{"cleaner_moved_bytes_total", "/cleaner/moved_bytes", "Copied by cleaning."},
-    Metric{"cleaner_hole_bytes_total", "/cleaner/hole_bytes", "Written into holes."},
-    Metric{"cleaner_wait_seconds_total", "/cleaner/wait_seconds", "Time that writers waited for room."},
-    Metric{"bad_blocks_total", "/bad_blocks", "Times that a damaged block was met."},
-    Metric{"damaged", "/damage/known", "Whether damage is known that has not been healed."},
-    Metric{"damaged_blocks", "/damage/blocks", "Blocks that are known to be damaged, up to 128."},
-};
-
-// Only for an image that has one.
-constexpr std::array kLogDeviceMetrics{
-    Metric{"log_device_size_bytes", "/size_bytes", "The size of the log device."},
-    Metric{"log_device_used_bytes", "/used_bytes", "Commits on the log device that the store lacks."},
-    Metric{"log_device_lag_seconds", "/lag_seconds", "How far the store is behind the log device."},
-    Metric{"log_device_commits_total", "/commits", "Durable writes to the log device."},
-    Metric{"log_device_written_bytes_total", "/written_bytes", "Written to the log device."},
-    Metric{"log_device_passed_on_total", "/passed_on", "Commits that waited for the store instead."},
-};
-
-std::string label_value(const std::string& text) {
-  std::string escaped;
-  // The round trip replaces bytes that are not UTF-8.
-  for (const char letter : Json::parse(to_text(text)).get<std::string>()) {
-    if (letter == '\\' || letter == '"' || letter == '\n') escaped += '\\';
-    escaped += letter == '\n' ? 'n' : letter;
-  }
-  return escaped;
-}
-
-bool is_lost(const Json& status) { return !status["image_change"].is_null() && status["image_state"] != "moved"; }
-
-void print_metrics(const std::string& image, const Json& status) {
-  const auto print = [label = label_value(image)](std::string_view name, const char* help, const Json& value,
-                                                  std::string_view more_labels = {}) {
-    fmt::print("# HELP logdisk_{0} {1}\n# TYPE logdisk_{0} {2}\nlogdisk_{0}{{image=\"{3}\"{4}}} {5}\n", name, help,
-               name.ends_with("_total") ? "counter" : "gauge", label, more_labels,
-               value.is_boolean() ? (value ? "1" : "0") : value.dump());
-  };
-  for (const Metric& metric : kMetrics) print(metric.name, metric.help, status.at(Json::json_pointer(metric.key)));
-  print("failed", "Whether a failure has stopped writes.", !status["failure"].is_null());
-  print("image_lost", "Whether the served file was removed, replaced, truncated or overwritten.", is_lost(status));
-  print("unwritable", "Whether the host lets the server write nothing.", !status["unwritable"].is_null());
-  print("staging_private", "Whether a crash of the server would lose writes.", status["staging"] == "private");
-  print("mounted", "Whether a machine has claimed the disk by mounting it.", !status["mounted_by"].is_null());
-  print("filling_holes", "Whether writes go into holes.", status["cleaner"]["placement"] == "holes");
-  if (const Json& device = status["log_device"]; !device.is_null()) {
-    const std::string label = fmt::format(",device=\"{}\"", label_value(device["path"]));
-    for (const Metric& metric : kLogDeviceMetrics) {
-      print(metric.name, metric.help, device.at(Json::json_pointer(metric.key)), label);
-    }
-    print("log_device_failed", "Whether the server has given up its log device.", device["state"] == "failed", label);
-  }
-  if (const Json& oldest = status["history"]["oldest"]; oldest.is_string()) {
-    print("history_oldest_timestamp_seconds", "How far back history reaches.",
-          std::chrono::duration<double>(parse_time(oldest.get<std::string>(), {}).time_since_epoch()).count());
-  }
-}
 
 void line(std::string_view label, const std::string& text) { fmt::print("{:14}{}\n", label, escape_controls(text)); }
 std::string word(const Json& value) { return value.is_string() ? value.get<std::string>() : value.dump(); }
@@ -168,6 +81,18 @@ void print_log_device(const Json& device) {
   }
 }
 
+void print_base(const Json& base) {
+  const std::string source = word(base["source"]);
+  if (!base["failure"].is_null()) {
+    line("BASE FAILED", word(base["failure"]));
+  } else if (!base["agreed"]) {
+    line("BASE", source + ", says the image; if you trust that, serve it with base= naming that source");
+  } else {
+    line("base", fmt::format("{}; `logdisk flatten` has {} of {} to go through", source, size_text(base["left_bytes"]),
+                             size_text(base["size_bytes"])));
+  }
+}
+
 void print_text(const std::string& image, const Json& status) {
   line("image", image);
   line("state", status["served"] ? fmt::format("served by process {}, {} connection(s)", word(status["pid"]),
@@ -177,7 +102,7 @@ void print_text(const std::string& image, const Json& status) {
     line("mounted on", word(status["mounted_by"]) + (status["mount_connected"] ? "" : ", which is not connected"));
   if (!status["failure"].is_null()) line("FAILED", word(status["failure"]) + "; fix the cause and restart the server");
   if (!status["image_change"].is_null() && status["image_change"] != status["failure"]) {
-    line(is_lost(status) ? "IMAGE LOST" : "moved", word(status["image_change"]));
+    line(image_is_lost(status) ? "IMAGE LOST" : "moved", word(status["image_change"]));
   }
   if (!status["unwritable"].is_null()) line("UNWRITABLE", word(status["unwritable"]));
   if (status["staging"] == "private")
@@ -191,6 +116,7 @@ void print_text(const std::string& image, const Json& status) {
          "the last server did not stop cleanly, and its final writes are not in this user's LOGDISK_STAGING; only "
          "those that were flushed are sure to be here");
   if (!status["log_device"].is_null()) print_log_device(status["log_device"]);
+  if (!status["base"].is_null()) print_base(status["base"]);
   print_damage(status["damage"]);
   line("size", size_text(status["size_bytes"]));
   if (status["upgrade_left_bytes"] != 0) {
@@ -198,6 +124,7 @@ void print_text(const std::string& image, const Json& status) {
                                word(status["format_version"]), size_text(status["upgrade_left_bytes"])));
   }
   print_space(image, status);
+  if (status["volumes"] != 0) line("volumes", word(status["volumes"]) + "; `logdisk volume list` shows them");
   line("snapshots", word(status["snapshots"]));
   const Json& history = status["history"];
   line("history", history["points"] == 0
@@ -255,9 +182,10 @@ void status_command(const std::string& image, StatusForm form) {
     status["damage"] = {{"known", met}, {"blocks", 0}, {"more", met}, {"tables", false}};
   }
   for (const char* key :
-       {"image_state", "image_change", "unwritable", "mounted_by", "staging", "log_device", "last_break"})
+       {"image_state", "image_change", "unwritable", "mounted_by", "staging", "log_device", "base", "last_break"})
     status.emplace(key, nullptr);
   status.emplace("mount_connected", false);
+  status.emplace("volumes", 0);
   if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));
   form == StatusForm::kPrometheus ? print_metrics(image, status) : print_text(image, status);
 }

@@ -1,5 +1,4 @@
 pkg_check_modules(FUSE REQUIRED IMPORTED_TARGET fuse3)
-pkg_check_modules(NBD REQUIRED IMPORTED_TARGET libnbd)
 pkg_check_modules(NETLINK REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 find_package(fmt REQUIRED)
 

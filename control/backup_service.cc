@@ -29,11 +29,14 @@ Reply reply_with(const std::vector<Item>& items) {
 
 }  // namespace
 
-Json BackupService::open(const std::string& point, const std::optional<std::string>& since) {
+Json BackupService::open(const std::string& point, const std::optional<std::string>& since, const std::string& volume) {
   const auto connect = [&](const std::string& name) {
     if (name.empty()) throw Error(EINVAL, "a backup needs a snapshot; make one with `logdisk snapshot create`");
-    auto connection = std::make_unique<Connection>(disk_, name, true, Peer{.address = "logdisk backup"});
-    disk_.require_exact(name);
+    // Checked before too, since a missing snapshot's name may be a volume's.
+    disk_.require_exact(name, volume);
+    auto connection =
+        std::make_unique<Connection>(disk_, disk_.join(volume, name), true, Peer{.address = "logdisk backup"});
+    disk_.require_exact(name, volume);
     return connection;
   };
   source_ = connect(point);

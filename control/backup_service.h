@@ -21,7 +21,7 @@ class BackupService {
   explicit BackupService(Disk& disk) : disk_(disk) {}
 
   // Opens the point to read, and the one to compare it with, if any. Both must be given by their lasting names.
-  Json open(const std::string& point, const std::optional<std::string>& since);
+  Json open(const std::string& point, const std::optional<std::string>& since, const std::string& volume);
   // The ranges that a backup must write, from `offset` up to "next".
   Json changes(uint64_t offset);
   // With `salvage`, blocks that cannot be read are listed as "damaged", and do not fail the request.

@@ -1,5 +1,6 @@
 #include "control/replies.h"
 
+#include <fmt/core.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -65,6 +66,14 @@ Json describe_log_device(const Status::LogDevice& device) {
           {"passed_on", device.commits.passed_on}};
 }
 
+Json describe_base(const Status::Base& base) {
+  return {{"source", base.source},
+          {"agreed", base.agreed},
+          {"failure", text_or_null(base.failure)},
+          {"size_bytes", base.size_bytes},
+          {"left_bytes", base.left_bytes}};
+}
+
 Json describe_writes(const Traffic& traffic) {
   const uint64_t logged = traffic.log_bytes + traffic.padding_bytes;
   const uint64_t stored = logged + traffic.cleaner_bytes + traffic.checkpoint_bytes;
@@ -117,6 +126,7 @@ Json as_json(const Status& status) {
           {"unwritable", text_or_null(status.condition.unwritable)},
           {"staging", kStagings.at(static_cast<size_t>(status.staged))},
           {"log_device", status.log_device ? describe_log_device(*status.log_device) : Json()},
+          {"base", status.base ? describe_base(*status.base) : Json()},
           {"last_break", text_or_null(std::string(status.last_break))},
           // A restart must not silence an alert that watches this counter.
           {"bad_blocks", std::max(status.traffic.bad_blocks, status.damage.blocks)},
@@ -128,6 +138,7 @@ Json as_json(const Status& status) {
           {"segment_bytes", status.sizes.segment_bytes},
           {"cache_used_bytes", status.cached_bytes},
           {"snapshots", status.snapshots},
+          {"volumes", status.volumes},
           {"space", describe_space(status)},
           {"writes", describe_writes(status.traffic)},
           {"cleaner", describe_cleaner(status.cleaning, status.traffic)},
@@ -163,23 +174,47 @@ Json as_json(const std::vector<PointInfo>& points) {
   return list;
 }
 
+Json as_json(const std::vector<VolumeInfo>& volumes) {
+  Json list = Json::array();
+  for (const VolumeInfo& volume : volumes) {
+    list.push_back({{"name", volume.name},
+                    {"size_bytes", volume.size_bytes},
+                    {"origin", volume.origin ? Json(*volume.origin) : Json()},
+                    {"created", format_time(volume.created)},
+                    {"own_bytes", volume.own_bytes},
+                    {"shared_bytes", volume.shared_bytes},
+                    {"quota_bytes", volume.quota_bytes != 0 ? Json(volume.quota_bytes) : Json()},
+                    {"written_bytes", volume.client_bytes},
+                    {"snapshots", volume.snapshots},
+                    {"history_points", volume.recovery_points},
+                    {"clients", volume.clients},
+                    {"mounted_by", volume.holder ? Json(volume.holder->host) : Json()},
+                    {"mount_connected", volume.holder && volume.holder->client}});
+  }
+  return {{"volumes", list}};
+}
+
 Json as_json(const ClientList& list) {
   Json clients = Json::array();
   for (const ClientInfo& client : list.connections) {
+    const auto holder = list.holders.find(client.volume);
     clients.push_back({{"id", std::to_string(client.id)},
                        {"address", client.address},
                        {"host", text_or_null(client.host)},
-                       {"export", client.point},
+                       {"export", client.export_name},
+                       {"volume", text_or_null(client.volume)},
                        {"age_seconds", std::chrono::floor<std::chrono::seconds>(client.age).count()},
                        {"has_written", client.has_written},
                        {"resumes", client.resumes},
-                       {"mounted", list.holder && list.holder->client == client.id}});
+                       {"mounted", holder != list.holders.end() && holder->second.client == client.id}});
   }
-  if (list.holder && !list.holder->client) {
-    clients.push_back({{"id", kHolderId},
+  for (const auto& [volume, holder] : list.holders) {
+    if (holder.client) continue;
+    clients.push_back({{"id", volume.empty() ? std::string(kHolderId) : fmt::format("{}:{}", kHolderId, volume)},
                        {"address", nullptr},
-                       {"host", list.holder->host},
-                       {"export", ""},
+                       {"host", holder.host},
+                       {"export", volume},
+                       {"volume", text_or_null(volume)},
                        {"age_seconds", nullptr},
                        {"has_written", nullptr},
                        {"resumes", nullptr},
@@ -190,12 +225,13 @@ Json as_json(const ClientList& list) {
 
 Json as_json(const Findings& findings) {
   Json damaged = Json::array();
-  for (const auto& [name, range] : findings.damaged) {
-    damaged.push_back({{"export", name}, {"offset", range.offset}, {"bytes", range.bytes}});
+  for (const auto& [name, range, is_live] : findings.damaged) {
+    damaged.push_back({{"export", name}, {"is_live", is_live}, {"offset", range.offset}, {"bytes", range.bytes}});
   }
   return {{"header_problems", findings.header_problems},
           {"table_problems", findings.table_problems},
           {"damaged", damaged},
+          {"base_problem", findings.base_problem},
           {"cut_short", findings.cut_short},
           {"verified_bytes", findings.verified_bytes}};
 }

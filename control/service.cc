@@ -11,8 +11,10 @@
 #include "control/replies.h"
 #include "control/session.h"
 #include "disk/reports.h"
+#include "disk/volume_request.h"
 #include "engine/base/error.h"
 #include "engine/base/progress.h"
+#include "engine/base/sizes.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
 
@@ -32,6 +34,16 @@ std::optional<uint64_t> optional_number(const Json& request, const char* key) {
 
 std::optional<std::string> optional_text(const Json& request, const char* key) {
   return request.contains(key) ? std::optional(request[key].get<std::string>()) : std::nullopt;
+}
+
+SizeRequest sizes_in_request(const Json& request) {
+  return {.disk_bytes = optional_number(request, "size_bytes"),
+          .store_bytes = optional_number(request, "store_bytes"),
+          .exact = request.value("exact", false)};
+}
+
+Error unknown_request(const std::string& command) {
+  return {EINVAL, "the server does not know the request '{}'; restart it if logdisk was upgraded", command};
 }
 
 ByteRange range(const Json& pair) { return {number(pair.at(0)), number(pair.at(1))}; }
@@ -60,21 +72,21 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
     return {as_json(disk_.segment_map(std::clamp<uint64_t>(number(request.at("cells")), 1, kMaxMapCells)))};
   }
   if (command == "check") return {as_json(disk_.check(progress))};
-  if (command == "list") return {as_json(request.value("names_only", false) ? disk_.snapshots() : disk_.points())};
-  if (command == "find") {
-    const PointInfo point = disk_.resolve(request.at("name"));
-    return {{{"name", point.name}, {"time", format_time(point.time)}, {"clock_is_behind", disk_.clock_is_behind()}}};
+  // A request of its own, which a server that knows no volumes refuses rather than apply to its main disk.
+  if (command == "in-volume") {
+    if (std::optional<Reply> reply = dispatch_in(request.at("volume"), request.at("request"), progress))
+      return std::move(*reply);
+    throw Error(EINVAL, "the request is malformed: it is not about a volume");
   }
-  if (command == "identify") {
-    return {{{"fingerprint", disk_.fingerprint()},
-             {"opening_id", disk_.opening_id()},
-             {"arrivals", disk_.arrivals()},
-             {"digest_key", disk_.digest_key()}}};
+  if (std::optional<Reply> reply = dispatch_in({}, request, progress)) return std::move(*reply);
+  if (command == "volumes") return {as_json(disk_.volumes())};
+  if (command == "split") {
+    const auto [volume, point] = disk_.split(request.at("export"));
+    return {{{"volume", volume}, {"point", point}}};
   }
-  if (command == "uri") return {{{"uri", uri()}}};
+  if (command.starts_with("volume-")) return {change_volume(command, request)};
   if (command == "evict") disk_.evict(request.at("id"));
   if (command == "evict" || command == "clients") return {as_json(disk_.clients())};
-  if (command == "backup") return {backup_.open(request.at("snapshot"), optional_text(request, "since"))};
   if (command == "changes") return {backup_.changes(number(request.at("offset")))};
   if (command == "read") return backup_.read(ranges(request.at("ranges")), request.value("salvage", false));
   if (command == "places") return backup_.places(ranges(request.at("ranges")));
@@ -83,7 +95,56 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
   return {as_json(disk_.status())};
 }
 
-std::string Service::uri() {
+std::optional<Reply> Service::dispatch_in(const std::string& volume, const Json& request, const Progress& progress) {
+  const std::string command = request.at("command");
+  if (command == "list")
+    return Reply{as_json(request.value("names_only", false) ? disk_.snapshots(volume) : disk_.points(volume))};
+  if (command == "find") {
+    const PointInfo point = disk_.resolve(request.at("name"), volume);
+    return Reply{
+        {{"name", point.name}, {"time", format_time(point.time)}, {"clock_is_behind", disk_.clock_is_behind(volume)}}};
+  }
+  if (command == "identify") {
+    const std::optional<Status::Base> base = disk_.base();
+    return Reply{{{"fingerprint", disk_.fingerprint(volume)},
+                  {"opening_id", disk_.opening_id()},
+                  {"arrivals", disk_.arrivals()},
+                  {"digest_key", disk_.digest_key()},
+                  {"base", base && base->agreed ? base->source : ""}}};
+  }
+  if (command == "uri") return Reply{{{"uri", uri(volume)}}};
+  if (command == "backup") return Reply{backup_.open(request.at("snapshot"), optional_text(request, "since"), volume)};
+  if (command != "create" && command != "delete" && command != "rollback") return std::nullopt;
+  disk_.require_room();
+  const std::string name = request.at("name");
+  if (command == "create") disk_.create_snapshot(name, optional_text(request, "at"), volume);
+  if (command == "delete") disk_.delete_snapshot(name, volume);
+  if (command == "rollback") disk_.roll_back(name, progress, volume);
+  return Reply{as_json(disk_.status())};
+}
+
+Json Service::change_volume(const std::string& command, const Json& request) {
+  disk_.require_room();
+  VolumeRequest asked{request.at("name"), sizes_in_request(request), optional_text(request, "source"),
+                      optional_number(request, "quota_bytes")};
+  if (const std::optional<std::string> volume = optional_text(request, "source_volume"))
+    asked.source = disk_.join(*volume, request.at("source"));
+  if (command == "volume-create") {
+    disk_.create_volume(asked);
+  } else if (command == "volume-change") {
+    disk_.change_volume(asked);
+  } else if (command == "volume-delete") {
+    disk_.delete_volume(asked.name);
+    return as_json(disk_.status());
+  } else {
+    throw unknown_request(command);
+  }
+  Json reply = as_json(disk_.status());
+  reply["volume"] = as_json(disk_.volumes(asked.name)).at("volumes").at(0);
+  return reply;
+}
+
+std::string Service::uri(const std::string& volume) {
   if (!place_) {
     throw Error(ENOTCONN,
                 "the image is not served, so it has no URI; start `logdisk serve` or its systemd service first");
@@ -91,7 +152,7 @@ std::string Service::uri() {
   if (place_->endpoint.empty())
     throw Error(ENOTSUP,
                 "the server listens on neither TCP nor a Unix socket, so it has no URI; serve it on one of those");
-  return place_->uri(disk_.resumable_name());
+  return place_->uri(disk_.resumable_name(volume));
 }
 
 void Service::change(const std::string& command, const Json& request, const Progress& progress) {
@@ -99,18 +160,10 @@ void Service::change(const std::string& command, const Json& request, const Prog
   disk_.require_room();
   if (command == "compact") return disk_.compact(progress);
   if (command == "upgrade") return disk_.upgrade(progress);
-  if (command == "resize") {
-    return disk_.grow({.disk_bytes = optional_number(request, "size_bytes"),
-                       .store_bytes = optional_number(request, "store_bytes"),
-                       .exact = request.value("exact", false)});
-  }
-  if (command == "create") {
-    const std::string name = request.at("name");
-    return disk_.create_snapshot(name, optional_text(request, "at"));
-  }
-  if (command == "delete") return disk_.delete_snapshot(request.at("name"));
-  if (command == "rollback") return disk_.roll_back(request.at("name"), progress);
-  throw Error(EINVAL, "the server does not know the request '{}'; restart it if logdisk was upgraded", command);
+  if (command == "flatten") return disk_.flatten(progress);
+  if (command == "resize") return disk_.grow(sizes_in_request(request));
+  if (command == "create-all") return disk_.create_snapshots(request.at("name"));
+  throw unknown_request(command);
 }
 
 }  // namespace logdisk

@@ -24,7 +24,10 @@ class Service : public Session {
 
  private:
   Reply dispatch(const Json& request, const Progress& progress);
-  std::string uri();
+  // Returns nothing unless the request is one of those that are about a single volume.
+  std::optional<Reply> dispatch_in(const std::string& volume, const Json& request, const Progress& progress);
+  std::string uri(const std::string& volume);
+  Json change_volume(const std::string& command, const Json& request);
   void change(const std::string& command, const Json& request, const Progress& progress);
 
   Disk& disk_;

@@ -1,7 +1,8 @@
 add_library(logdisk_disk STATIC
   claims.cc clients.cc connection.cc connection_backup.cc connection_reads.cc digest.cc disk.cc disk_reports.cc
   export_name.cc gatherer.cc health.cc history.cc image.cc lineage_keeper.cc open_image.cc read_ahead.cc settings.cc
-  snapshots.cc waiting_reads.cc workers.cc)
+  snapshots.cc tenures.cc volume_names.cc volume_rules.cc waiting_reads.cc workers.cc)
 target_link_libraries(logdisk_disk PUBLIC logdisk_cleaner logdisk_recovery)
 
-logdisk_tests(clients_test.cc damage_test.cc disk_test.cc lineage_test.cc scan_test.cc snapshots_test.cc)
+logdisk_tests(clients_test.cc damage_test.cc disk_test.cc lineage_test.cc scan_test.cc snapshots_test.cc
+  volumes_test.cc)

@@ -53,7 +53,7 @@ void Clients::cut(const Choice& chosen) {
   }
 }
 
-void Clients::await_cuts(Lock& lock, Epoch view) {
+void Clients::await_cuts(Lock& lock, View view) {
   const auto drains = [view](const Client& client) REQUIRES(engine_lock) {
     return client.is.view == view && client.is_cut() && client.is_reader_;
   };

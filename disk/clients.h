@@ -29,8 +29,9 @@ class Client {
     Peer peer;
     Duration accepted{};
     ExportName name;
-    Epoch view = kLive;
-    std::string point;  // The lasting name of `view`. Empty for the live disk.
+    View view;
+    std::string export_name;  // The lasting name of `view`.
+    std::string volume;       // Empty for the main disk.
     uint64_t size_bytes = 0;
   };
 
@@ -72,7 +73,7 @@ class Clients {
 
   Clients(Engine& engine, Snapshots& snapshots) : engine_(engine), snapshots_(snapshots) {}
 
-  // From now on the client keeps its view from being deleted and the disk from being rolled back.
+  // From now on the client keeps its view from being deleted and its volume from being rolled back.
   Client& add(Client::Arrival arrival) REQUIRES(engine_lock);
   void remove(Client& client) REQUIRES(engine_lock);
   // Oldest first. One that was cut off stays until its connection ends.
@@ -83,7 +84,7 @@ class Clients {
   // No further request of the chosen clients begins. Those that have begun may still be running.
   void cut(const Choice& chosen) REQUIRES(engine_lock);
   // Waits until no client of `view` that was cut off, by anyone, has a request running. Never call it within a Request.
-  void await_cuts(Lock& lock, Epoch view) REQUIRES(engine_lock);
+  void await_cuts(Lock& lock, View view) REQUIRES(engine_lock);
 
  private:
   void cut_if_left(Client& client) EXCLUDES(engine_lock);

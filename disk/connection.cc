@@ -28,6 +28,7 @@
 #include "disk/reports.h"
 #include "disk/scan_position.h"
 #include "disk/snapshots.h"
+#include "disk/volume_names.h"
 #include "disk/waiting_reads.h"
 #include "disk/workers.h"
 #include "engine/base/block.h"
@@ -42,6 +43,7 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/volumes.h"
 
 namespace logdisk {
 namespace {
@@ -56,14 +58,16 @@ void warn_if_doubtful(std::string_view name, const Point& point, WallTime now, b
                                       export_name(point)));
 }
 
-std::string identity_of(const Point& point, const Engine& engine) REQUIRES(engine_lock) {
-  return fmt::format("{} {} {}", point.epoch.value, format_time(point.time), engine.repairs());
+std::string identity_of(VolumeId volume, const Point& point, const Engine& engine) REQUIRES(engine_lock) {
+  return fmt::format("{} {} {}{}", point.epoch.value, format_time(point.time), engine.repairs(),
+                     volume == kMainDisk ? "" : fmt::format(" {}", volume.value));
 }
 
 // The epoch finds the point. The checksum tells it from a point of another image, or of another past of this one.
-uint64_t exact_id(const Point& point, const Engine& engine) REQUIRES(engine_lock) {
+uint64_t exact_id(VolumeId volume, const Point& point, const Engine& engine) REQUIRES(engine_lock) {
   Block identity{};
-  std::ranges::transform(identity_of(point, engine), identity.data(), [](char c) { return static_cast<std::byte>(c); });
+  std::ranges::transform(identity_of(volume, point, engine), identity.data(),
+                         [](char c) { return static_cast<std::byte>(c); });
   return uint64_t{point.epoch.value} << 32 |
          static_cast<uint32_t>(data_checksum(engine.image_id(), {}, identity.data()).value);
 }
@@ -75,16 +79,16 @@ ExportName parse_name(std::string_view text, bool may_write) {
   return name;
 }
 
-// Returns the point that the name means, or null for the live disk. Throws if the name is refused.
-const Point* look_up(DiskParts& parts, std::string_view text, const ExportName& name, const Peer& peer, bool may_write)
+// Returns the point that the name means, or null for the live volume. Throws if the name is refused.
+const Point* look_up(DiskParts& parts, const NamedView& named, const ExportName& name, const Peer& peer, bool may_write)
     REQUIRES(engine_lock) {
   Engine& engine = parts.image.engine;
   if (name.kind == ExportName::Kind::kResumable || name.kind == ExportName::Kind::kExact) parts.require_resumable();
-  if (name.kind == ExportName::Kind::kResumable) parts.claims.require_welcome(name, peer, may_write);
+  if (name.kind == ExportName::Kind::kResumable) parts.claims.require_welcome(named.volume, name, peer, may_write);
   if (name.is_live()) return nullptr;
-  if (name.kind == ExportName::Kind::kNamed) return &parts.image.snapshots.find(text);
-  const Point* point = engine.points().find(Epoch{static_cast<uint32_t>(name.number >> 32)});
-  if (point != nullptr && exact_id(*point, engine) == name.number) return point;
+  if (name.kind == ExportName::Kind::kNamed) return &parts.image.snapshots.find(named.point, named.volume);
+  const Point* point = engine.points().find({named.volume, Epoch{static_cast<uint32_t>(name.number >> 32)}});
+  if (point != nullptr && exact_id(named.volume, *point, engine) == name.number) return point;
   throw Error(ENOENT,
               "the snapshot or recovery point that this client was reading is gone, or was repaired; unmount or "
               "detach it, and choose from `logdisk snapshot list --history`");
@@ -93,7 +97,8 @@ const Point* look_up(DiskParts& parts, std::string_view text, const ExportName& 
 std::string verdict_on(DiskParts& parts, std::string_view text, bool may_write, const Peer& peer) {
   try {
     const Lock lock(parts.image.engine.mutex());
-    look_up(parts, text, parse_name(text, may_write), peer, may_write);
+    const NamedView named = split_export_name(parts.image.engine, text);
+    look_up(parts, named, parse_name(named.point, may_write), peer, may_write);
     return "accepted";
   } catch (const Error& error) {
     return "refused: " + escape_controls(error.what());
@@ -118,7 +123,7 @@ Connection::Connection(Disk& disk, std::string_view name, bool read_only, Peer p
     if (!parts_.holding_filter.empty()) resumable_name_.clear();
     // An image of an earlier format version stays unchanged until a client actually writes.
     if (writable_ && parts_.image.checkpointer.format_version() == kFormatVersion) try_to_prepare();
-    if (client_->is.name.kind == ExportName::Kind::kResumable) parts_.image.lineage.note_resuming_client();
+    if (client_->is.name.kind == ExportName::Kind::kResumable) parts_.image.lineage.note_resuming_client(view_.volume);
   } catch (const std::exception&) {
     close();
     throw;
@@ -129,30 +134,39 @@ Connection::~Connection() { close(); }
 
 void Connection::open(std::string_view text, bool may_write, Peer peer) {
   OpenImage& image = parts_.image;
-  const ExportName name = parse_name(text, may_write);
-  writable_ = name.is_live() && may_write;
-  multi_conn_ = !text.starts_with('@') || name.kind == ExportName::Kind::kExact;
-
+  const Volumes& volumes = image.engine.volumes();
   // One hold of the lock checks the name and counts the client, so that no rollback or rival comes between.
   Lock lock(image.engine.mutex());
-  const Point* point = look_up(parts_, text, name, peer, may_write);
-  size_ = (point == nullptr ? image.engine.geometry().disk_size() : point->disk_size).bytes();
+  const NamedView named = split_export_name(image.engine, text);
+  const VolumeId volume = named.volume;
+  const ExportName name = parse_name(named.point, may_write);
+  writable_ = name.is_live() && may_write;
+  multi_conn_ = !named.point.starts_with('@') || name.kind == ExportName::Kind::kExact;
+  const Point* point = look_up(parts_, named, name, peer, may_write);
+  size_ = (point == nullptr ? volumes.size(volume) : point->disk_size).bytes();
+  view_ = {volume, point == nullptr ? kLive : point->epoch};
   if (point != nullptr) {
-    view_ = point->epoch;
-    point_id_ = identity_of(*point, image.engine);
-    resumable_name_ = ExportName::exact(exact_id(*point, image.engine));
+    point_id_ = identity_of(volume, *point, image.engine);
+    resumable_name_ = join_export_name(volumes, {volume, ExportName::exact(exact_id(volume, *point, image.engine))});
   }
   if (name.kind == ExportName::Kind::kNamed)
-    warn_if_doubtful(text, *point, parts_.clock.wall(), image.snapshots.clock_is_behind());
+    warn_if_doubtful(named.point, *point, parts_.clock.wall(), image.snapshots.clock_is_behind(volume));
   const Duration accepted = peer.accepted.value_or(parts_.clock.elapsed());
-  Client::Arrival arrival{std::move(peer), accepted, name, view_, point == nullptr ? "" : export_name(*point), size_};
+  Client::Arrival arrival{std::move(peer),
+                          accepted,
+                          name,
+                          view_,
+                          join_export_name(volumes, {volume, point == nullptr ? "" : export_name(*point)}),
+                          join_export_name(volumes, {volume}),
+                          size_};
   parts_.claims.require_latest(arrival);
   client_ = &parts_.clients.add(std::move(arrival));
   if (point != nullptr) return;
   parts_.claims.enter(lock, *client_);
   // Whoever displaced this connection meanwhile may have renewed the token, which this client must not learn.
   if (client_->is_cut()) throw Error(ECONNABORTED, "a later connection has displaced this one");
-  resumable_name_ = ExportName::resumable(parts_.claims.token_for(may_write));
+  resumable_name_ =
+      join_export_name(volumes, {volume, ExportName::resumable(parts_.claims.token_for(volume, may_write))});
 }
 
 void Connection::close() {
@@ -165,9 +179,9 @@ std::set<std::string> Connection::other_clients() const {
   const Lock lock(parts_.image.engine.mutex());
   std::set<std::string> others;
   for (const Client& client : parts_.clients.all()) {
-    if (&client != client_ && client.is.view == kLive && !client.is_cut()) others.insert(client.who());
+    if (&client != client_ && client.is.view == view_.volume && !client.is_cut()) others.insert(client.who());
   }
-  if (const std::optional<HolderInfo> holder = parts_.claims.holder(); holder && !holder->client)
+  if (const std::optional<HolderInfo> holder = parts_.claims.holder(view_.volume); holder && !holder->client)
     others.insert(holder->host + " (mounted, but not connected)");
   return others;
 }
@@ -176,7 +190,7 @@ void Connection::write(uint64_t offset, std::span<const std::byte> data, bool du
   begin_writing();
   const Request request(*this);
   prepare_to_write();
-  parts_.image.engine.write(offset, data);
+  parts_.image.engine.write(offset, data, view_.volume);
   if (durable) make_durable();
   const Duration delay = parts_.image.cleaner.delay_after_writing(divide_up(data.size(), kBlockBytes));
   if (delay > Duration{}) parts_.image.engine.hold_up_writer(delay);
@@ -186,13 +200,13 @@ void Connection::zero(uint64_t offset, uint64_t bytes, bool durable) {
   begin_writing();
   const Request request(*this);
   prepare_to_write();
-  parts_.image.engine.zero(offset, bytes);
+  parts_.image.engine.zero(offset, bytes, view_.volume);
   if (durable) make_durable();
 }
 
 void Connection::flush() {
   const Request request(*this);
-  if (view_ == kLive) make_durable();
+  if (view_.is_live()) make_durable();
 }
 
 void Connection::make_durable() {
@@ -208,7 +222,8 @@ std::vector<Extent> Connection::extents(uint64_t offset, uint64_t bytes, size_t 
 // This may wait for other connections' requests, so it must not count as a request of this one.
 void Connection::begin_writing() {
   if (began_writing_) return;
-  if (!writable_) throw Error(EROFS, "this export is read-only; connect to the default export to write");
+  if (!writable_)
+    throw Error(EROFS, "this export is read-only; connect to the default export, or to a volume's own name, to write");
   Lock lock(parts_.image.engine.mutex());
   parts_.claims.begin_writing(lock, *client_);
   began_writing_ = true;
@@ -226,7 +241,7 @@ void Connection::try_to_prepare() {
 void Connection::prepare_to_write() {
   if (prepared_) return;
   // This also makes the connection's claim or takeover durable.
-  parts_.image.activate();
+  parts_.image.activate(view_.volume);
   // Activating once is enough, since no rollback can begin while this connection lasts.
   prepared_ = true;
 }

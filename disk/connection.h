@@ -1,4 +1,4 @@
-// One client's view of a disk: the live one, a snapshot or a past time. Any thread may call.
+// One client's view of a disk or a volume: the live one, a snapshot or a past time. Any thread may call.
 #pragma once
 
 #include <atomic>
@@ -44,7 +44,7 @@ class Connection {
   [[nodiscard]] const std::string& resumable_name() const { return resumable_name_; }
   // For a @why name: "accepted", or "refused: " and the reason. Otherwise empty.
   [[nodiscard]] const std::string& verdict() const { return verdict_; }
-  // Who else has the live disk open or mounted, each named once.
+  // Who else has the live volume open or mounted, each named once.
   [[nodiscard]] std::set<std::string> other_clients() const;
 
   void read(uint64_t offset, std::span<std::byte> buffer);
@@ -86,7 +86,7 @@ class Connection {
 
   DiskParts& parts_;
   Client* client_ = nullptr;  // Null only for a @why name.
-  Epoch view_ = kLive;
+  View view_;
   std::string point_id_;
   std::string resumable_name_;
   std::string verdict_;

@@ -19,16 +19,17 @@
 #include "engine/engine.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
+#include "engine/store/base.h"
 #include "engine/store/bridging.h"
 
 namespace logdisk {
 namespace {
 
-// A CRC is too weak to stand for its block.
+// A CRC is too weak to stand for its block, and the base's blocks have no checksum.
 Digest digest_in(const Mapping& mapping) {
   if (!mapping.place()) return kZeroesDigest;
-  return mapping.place() == kLostPlace || is_crc(mapping.checksum()) ? kUnknownDigest
-                                                                     : Digest{mapping.checksum().value};
+  return mapping.place() <= kOriginPlace || is_crc(mapping.checksum()) ? kUnknownDigest
+                                                                       : Digest{mapping.checksum().value};
 }
 
 }  // namespace
@@ -53,7 +54,8 @@ std::vector<uint64_t> Connection::salvage(uint64_t offset, std::span<std::byte> 
 }
 
 void Connection::require_damage(const Error& error) {
-  if (error.code() == ESHUTDOWN || error.code() == EINVAL || error.code() == ENOMEM || error.code() == ECONNABORTED)
+  if (error.code() == ESHUTDOWN || error.code() == EINVAL || error.code() == ENOMEM || error.code() == ECONNABORTED ||
+      error.code() == kBaseError)
     throw error;
   parts_.image.engine.require_readable(view_);
 }
@@ -105,7 +107,7 @@ uint64_t Connection::changes_since(const Connection& base, uint64_t offset, uint
   const Request of_base(base);
   Engine& engine = parts_.image.engine;
   Lock lock(engine.mutex());
-  return engine.points().changes(lock, view_, base.view_, offset, end, found);
+  return engine.points().changes(lock, view_, base.view_.epoch, offset, end, found);
 }
 
 }  // namespace logdisk

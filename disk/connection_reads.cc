@@ -56,7 +56,7 @@ void Connection::follow_scan(const ScanDetector::Step& step, uint64_t end) {
   const ScanPosition position{view_, end - step.run_bytes, end, divide_up(size_, kBlockBytes) * kBlockBytes};
   parts_.read_ahead.request(position);
   const bool gathered = parts_.gatherer.reach(position.moved_to(end - 1));
-  if (view_ != kLive) return;
+  if (!view_.is_live()) return;
 
   // Tell the defragmenter of each of its windows once the scan is past its middle.
   OpenImage& image = parts_.image;
@@ -65,7 +65,7 @@ void Connection::follow_scan(const ScanDetector::Step& step, uint64_t end) {
   const uint64_t from = step.last_end < position.start + ScanDetector::kScanBytes ? position.start : step.last_end;
   for (uint64_t window = windows_before(from); window < windows_before(end); ++window) {
     Lock lock(image.engine.mutex());
-    const Lba first{window * Defragmenter::kWindowBlocks};
+    const Lba first = lba_in(view_.volume, {window * Defragmenter::kWindowBlocks});
     urgent ? image.defragmenter.write_back(lock, first) : image.defragmenter.note_scan(first);
   }
 }

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <chrono>
+#include <cstddef>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -18,16 +19,22 @@
 #include "disk/reports.h"
 #include "disk/settings.h"
 #include "disk/snapshots.h"
+#include "disk/volume_names.h"
 #include "disk/workers.h"
 #include "engine/base/at_exit.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
+#include "engine/base/logging.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
+#include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
+#include "engine/engine.h"
 #include "engine/format/point.h"
+#include "engine/store/base.h"
 #include "engine/store/location.h"
+#include "engine/volumes.h"
 #include "recovery/check.h"
 
 namespace logdisk {
@@ -48,10 +55,55 @@ Progress paced(DiskParts& parts, Progress progress) {
   };
 }
 
+void snapshot(OpenImage& image, Lock& lock, const std::string& name, const std::optional<std::string>& at,
+              VolumeId volume) REQUIRES(engine_lock) {
+  image.snapshots.require_can_create(name, at, volume);
+  {
+    const Unlocked unlocked(lock);
+    image.activate(volume);
+  }
+  image.snapshots.create(lock, name, at, volume);
+}
+
+void free_deleted(DiskParts& parts, const std::string& name) {
+  const Progress rest = paced(parts, ignore_progress);
+  try {
+    parts.image.prune_all([&] { rest(0, 0); });
+  } catch (const Error& error) {
+    throw Error(error.code(), "'{}' is deleted, but its space returns only once this has passed: {}", name,
+                error.what());
+  }
+}
+
+// The client commands connect again, and so learn the new size.
+void cut_outgrown(DiskParts& parts, VolumeId volume) REQUIRES(engine_lock) {
+  if (parts.image.engine.volumes().find(volume) == nullptr) return;
+  const uint64_t size = parts.image.engine.volumes().size(volume).bytes();
+  parts.clients.cut([&](const Client& client) {
+    return client.is.view == volume && client.is.name.seat != 0 && client.is.size_bytes < size;
+  });
+}
+
+// A command that does not read the base must work without it, but a server that starts should not fail only later.
+void require_base(Engine& engine, const Settings& settings) {
+  Lock lock(engine.mutex());
+  const std::shared_ptr<Base> base = engine.base();
+  lock.unlock();
+  if (base && !settings.log_device.empty() && share_storage(base->source(), settings.log_device)) {
+    throw Error(EINVAL, "the log device '{}' is the base, which must never be written; name another",
+                settings.log_device);
+  }
+  if (base && settings.has_clients) base->verify();
+  if (!base && !settings.base.empty())
+    log(LogLevel::kWarning, "base= is ignored, since the image has no base, or has been flattened");
+}
+
 }  // namespace
 
 Disk::Disk(LockedImage image, const Settings& settings)
-    : parts_(std::make_unique<DiskParts>(std::move(image), settings)) {}
+    : parts_(std::make_unique<DiskParts>(std::move(image), settings)) {
+  require_base(parts_->image.engine, settings);
+}
 
 Disk::~Disk() = default;
 
@@ -77,78 +129,126 @@ void Disk::require_room() const {
 // Each command counts as a request, so that a script of commands does not set off idle work after every one.
 // Each is also validated before its first write, so that a refused command never raises an old image's format version.
 
-std::string Disk::resumable_name() {
+std::string Disk::resumable_name(const std::string& volume) {
   const Workers::Request busy(parts_->workers);
+  OpenImage& image = parts_->image;
   parts_->require_resumable();
-  const uint64_t token = parts_->image.lineage.now().token;
-  parts_->image.save_lineage();
-  parts_->image.lineage.note_resuming_client();
-  return ExportName::resumable(token);
+  Lock lock(image.engine.mutex());
+  const VolumeId id = volume_named(image.engine.volumes(), volume);
+  std::string name = join_export_name(image.engine.volumes(), {id, ExportName::resumable(image.tenures.now(id).token)});
+  lock.unlock();
+  image.save_lineage();
+  image.lineage.note_resuming_client(id);
+  return name;
 }
 
 void Disk::evict(const std::string& id) {
   const Workers::Request busy(parts_->workers);
   Lock lock(parts_->image.engine.mutex());
-  parts_->claims.evict(lock, id);
+  const size_t colon = id.find(':');
+  if (id.substr(0, colon) == kHolderId) {
+    const std::string volume = colon == std::string::npos ? "" : id.substr(colon + 1);
+    parts_->claims.evict_holder(lock, volume_named(parts_->image.engine.volumes(), volume));
+  } else {
+    parts_->claims.evict(lock, id);
+  }
   lock.unlock();
   parts_->image.save_lineage();
 }
 
-void Disk::create_snapshot(const std::string& name, const std::optional<std::string>& at) {
+void Disk::create_volume(const VolumeRequest& request) {
   const Workers::Request busy(parts_->workers);
   OpenImage& image = parts_->image;
   Lock lock(image.engine.mutex());
-  image.snapshots.require_can_create(name, at);
+  image.volumes.require_can_create(request);
   lock.unlock();
-  image.activate();
+  image.allow_writing();
   lock.lock();
-  image.snapshots.create(lock, name, at);
+  image.volumes.create(lock, request);
 }
 
-void Disk::delete_snapshot(const std::string& name) {
+void Disk::change_volume(const VolumeRequest& request) {
   const Workers::Request busy(parts_->workers);
   OpenImage& image = parts_->image;
   Lock lock(image.engine.mutex());
-  image.snapshots.require_can_remove(lock, name);
+  image.volumes.require_can_change(request);
+  lock.unlock();
+  if (request.size.store_bytes) image.grow({.store_bytes = request.size.store_bytes});
+  image.allow_writing();
+  lock.lock();
+  cut_outgrown(*parts_, image.volumes.change(lock, request));
+}
+
+void Disk::delete_volume(const std::string& name) {
+  const Workers::Request busy(parts_->workers);
+  OpenImage& image = parts_->image;
+  Lock lock(image.engine.mutex());
+  image.volumes.require_can_remove(lock, name);
+  lock.unlock();
+  image.allow_writing();
+  lock.lock();
+  image.volumes.remove(lock, name);
+  lock.unlock();
+  free_deleted(*parts_, name);
+}
+
+void Disk::create_snapshot(const std::string& name, const std::optional<std::string>& at, const std::string& volume) {
+  const Workers::Request busy(parts_->workers);
+  Lock lock(parts_->image.engine.mutex());
+  snapshot(parts_->image, lock, name, at, volume_named(parts_->image.engine.volumes(), volume));
+}
+
+void Disk::create_snapshots(const std::string& name) {
+  const Workers::Request busy(parts_->workers);
+  Lock lock(parts_->image.engine.mutex());
+  snapshot(parts_->image, lock, name, {}, kEveryVolume);
+}
+
+void Disk::delete_snapshot(const std::string& name, const std::string& volume) {
+  const Workers::Request busy(parts_->workers);
+  OpenImage& image = parts_->image;
+  Lock lock(image.engine.mutex());
+  const VolumeId id = volume_named(image.engine.volumes(), volume);
+  image.snapshots.require_can_remove(lock, name, id);
   lock.unlock();
   // Not activate(), which would first finish an interrupted rollback: the rollback may need the room freed here.
   image.allow_writing();
   lock.lock();
-  image.snapshots.remove(lock, name);
+  image.snapshots.remove(lock, name, id);
   lock.unlock();
-
-  const Progress rest = paced(*parts_, ignore_progress);
-  try {
-    image.prune_all([&] { rest(0, 0); });
-  } catch (const Error& error) {
-    throw Error(error.code(), "'{}' is deleted, but its space returns only once this has passed: {}", name,
-                error.what());
-  }
+  free_deleted(*parts_, name);
 }
 
-void Disk::roll_back(const std::string& name, const Progress& progress) {
+void Disk::roll_back(const std::string& name, const Progress& progress, const std::string& volume) {
   const Workers::Request busy(parts_->workers);
   OpenImage& image = parts_->image;
   Lock lock(image.engine.mutex());
-  image.snapshots.require_can_roll_back(lock, name);
+  const VolumeId id = volume_named(image.engine.volumes(), volume);
+  image.snapshots.require_can_roll_back(lock, name, id);
   lock.unlock();
   image.activate();
   lock.lock();
-  image.snapshots.rollback(lock, name, image.history.in_use(), [&](uint64_t done, uint64_t total) {
-    try {
-      progress(done, total);
-    } catch (const Error&) {
-      // Cancelling half way would only leave the rest of the rollback to the next client.
-    }
-  });
+  // Cancelling half way would only leave the rest of the rollback to the next client.
+  const Progress unstoppable = [&](uint64_t done, uint64_t total) { succeeds([&] { progress(done, total); }); };
+  image.snapshots.rollback(lock, name, image.history.in_use(), unstoppable, id);
 }
 
 void Disk::grow(const SizeRequest& request) {
   const Workers::Request busy(parts_->workers);
   parts_->image.grow(request);
   const Lock lock(parts_->image.engine.mutex());
-  const uint64_t size = parts_->image.engine.geometry().disk_size().bytes();
-  parts_->clients.cut([&](const Client& client) { return client.is.name.seat != 0 && client.is.size_bytes < size; });
+  cut_outgrown(*parts_, kMainDisk);
+}
+
+void Disk::flatten(const Progress& progress) {
+  const Workers::Request busy(parts_->workers);
+  Lock lock(parts_->image.engine.mutex());
+  const std::shared_ptr<Base> base = parts_->image.engine.base();
+  lock.unlock();
+  if (!base && !active()) return;
+  if (base) base->verify();
+  parts_->image.activate();
+  parts_->image.flatten(paced(*parts_, progress));
 }
 
 void Disk::compact(const Progress& progress) {
@@ -171,15 +271,24 @@ Findings Disk::check(const Progress& progress) {
                     .table_problems = std::move(report.table_problems),
                     .cut_short = report.cut_short,
                     .verified_bytes = report.blocks_verified * kBlockBytes};
-  const Lock lock(image.engine.mutex());
+  Lock lock(image.engine.mutex());
+  if (const std::shared_ptr<Base> base = image.engine.base()) {
+    const Unlocked unlocked(lock);
+    try {
+      base->verify();
+    } catch (const Error& error) {
+      findings.base_problem = error.what();
+    }
+  }
   for (const auto& [view, blocks] : report.damaged) {
+    const Volumes& volumes = image.engine.volumes();
     const Point* point = image.engine.points().find(view);
-    // The point was deleted during the check.
-    if (point == nullptr && view != kLive) continue;
-    const uint64_t size = (point == nullptr ? image.engine.geometry().disk_size() : point->disk_size).bytes();
+    // It was deleted during the check.
+    if (view.is_live() ? volumes.find(view.volume) == nullptr : point == nullptr) continue;
+    const uint64_t size = (point == nullptr ? volumes.size(view.volume) : point->disk_size).bytes();
+    const std::string name = join_export_name(volumes, {view.volume, point == nullptr ? "" : export_name(*point)});
     for (const auto& [offset, bytes] : blocks.byte_ranges()) {
-      findings.damaged.push_back(
-          {point == nullptr ? "" : export_name(*point), {offset, std::min(bytes, size - offset)}});
+      findings.damaged.push_back({name, {offset, std::min(bytes, size - offset)}, view.is_live()});
     }
   }
   return findings;

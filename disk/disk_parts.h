@@ -49,7 +49,7 @@ struct DiskParts {
   Workers workers{image, locked.store()};
   const std::string opening_id = fmt::format("{:016x}", random_number());
   Clients clients{image.engine, image.snapshots};
-  Claims claims{clients, image.lineage};
+  Claims claims{clients, image.lineage, image.tenures};
 };
 
 }  // namespace logdisk

@@ -1,9 +1,14 @@
 // The methods of Disk that only report.
 #include <fmt/core.h>
 
+#include <algorithm>
+#include <chrono>
+#include <cstddef>
 #include <cstdint>
 #include <map>
+#include <memory>
 #include <optional>
+#include <span>
 #include <string>
 #include <tuple>
 #include <utility>
@@ -19,8 +24,11 @@
 #include "disk/open_image.h"
 #include "disk/reports.h"
 #include "disk/snapshots.h"
+#include "disk/volume_names.h"
 #include "engine/base/block.h"
+#include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
+#include "engine/base/padded_text.h"
 #include "engine/base/sizes.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
@@ -30,8 +38,11 @@
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
+#include "engine/format/volume_format.h"
 #include "engine/points.h"
+#include "engine/store/base.h"
 #include "engine/store/location.h"
+#include "engine/volumes.h"
 #include "recovery/log_device_keeper.h"
 
 namespace logdisk {
@@ -60,6 +71,35 @@ Status::RecoveryPoints describe(const History& history, const Points& points) RE
     if (!found.oldest) found.oldest = point.time;
   }
   return found;
+}
+
+std::optional<Status::Base> describe_base(const Engine& engine) REQUIRES(engine_lock) {
+  const std::shared_ptr<Base> base = engine.base();
+  if (!base) return std::nullopt;
+  const BaseItem& item = engine.base_item();
+  const std::string source = base->source();
+  return Status::Base{source.empty() ? text_of(item.source) : source, !source.empty(), base->failure(),
+                      item.size.bytes(), excess(item.size.bytes(), byte_offset(item.flattened))};
+}
+
+VolumeInfo describe(DiskParts& parts, const VolumeItem& volume) REQUIRES(engine_lock) {
+  Engine& engine = parts.image.engine;
+  const VolumeProfile& profile = volume.profile;
+  const std::vector<Point>& points = engine.points().all(volume.id);
+  const uint64_t unnamed = std::ranges::count_if(points, [](const Point& point) { return point.name.empty(); });
+  return {
+      .name = text_of(profile.name),
+      .origin = profile.is_clone != 0 ? std::optional(text_of(profile.source)) : std::nullopt,
+      .created = std::clamp(WallTime(std::chrono::milliseconds(profile.unix_milliseconds)), WallTime(), kLatestTime),
+      .size_bytes = profile.size.bytes(),
+      .quota_bytes = profile.quota_blocks * kBlockBytes,
+      .own_bytes = volume.own_blocks * kBlockBytes,
+      .shared_bytes = volume.shared_blocks * kBlockBytes,
+      .client_bytes = engine.volumes().client_bytes(volume.id),
+      .snapshots = points.size() - unnamed,
+      .recovery_points = unnamed,
+      .clients = parts.image.snapshots.reader_count(volume.id),
+      .holder = parts.claims.holder(volume.id)};
 }
 
 Status::Staged where_staged(const OpenImage& image) REQUIRES(engine_lock) {
@@ -98,6 +138,11 @@ ImageSizes Disk::sizes() const {
   return engine.geometry().sizes();
 }
 
+std::optional<Status::Base> Disk::base() const {
+  const Lock lock(parts_->image.engine.mutex());
+  return describe_base(parts_->image.engine);
+}
+
 StoreCondition Disk::condition() const { return parts_->workers.examine_store(); }
 
 Status Disk::status() const {
@@ -113,17 +158,19 @@ Status Disk::status() const {
   return {.served = parts_->workers.started(),
           .parallel = parts_->parallel,
           .clients = image.snapshots.reader_count(),
-          .holder = parts_->claims.holder(),
+          .holder = parts_->claims.holder(kMainDisk),
           .failure = engine.failure(),
           .condition = condition,
           .staged = where_staged(image),
           .log_device = describe_log_device(image),
+          .base = describe_base(engine),
           .last_break = lineage.cause == Break::kNone ? "" : describe(lineage.cause),
           .format_version = image.checkpointer.format_version(),
           .sizes = engine.geometry().sizes(),
           .host_bytes = host_bytes,
           .cached_bytes = engine.cached_bytes(),
           .snapshots = engine.points().named_count(),
+          .volumes = engine.volumes().named_count(),
           .damage = engine.damage(),
           .space = space,
           .traffic = engine.traffic(),
@@ -139,8 +186,14 @@ SegmentMap Disk::segment_map(uint64_t cells) const {
   return {geometry.segment_blocks, per_cell, engine.segment_groups(per_cell)};
 }
 
-std::string Disk::fingerprint() const {
-  return fmt::format("{:x}", data_checksum(digest_key(), {}, Block{}.data()).value);
+std::string Disk::fingerprint(const std::string& volume) const {
+  const Lock lock(parts_->image.engine.mutex());
+  const Volumes& volumes = parts_->image.engine.volumes();
+  const VolumeItem& item = *volumes.find(volume_named(volumes, volume));
+  const std::string image = fmt::format("{:x}", data_checksum(digest_key(), {}, Block{}.data()).value);
+  // Two copies of an image may each give the same id to another volume.
+  return item.id == kMainDisk ? image
+                              : fmt::format("{}-{:x}-{:x}", image, item.id.value, item.profile.unix_milliseconds);
 }
 
 const std::string& Disk::opening_id() const { return parts_->opening_id; }
@@ -153,51 +206,102 @@ uint64_t Disk::arrivals() const {
 
 ClientList Disk::clients() const {
   const Lock lock(parts_->image.engine.mutex());
-  ClientList list{.holder = parts_->claims.holder()};
+  const Volumes& volumes = parts_->image.engine.volumes();
+  ClientList list;
+  for (const VolumeId id : volumes.all()) {
+    if (const std::optional<HolderInfo> holder = parts_->claims.holder(id))
+      list.holders[join_export_name(volumes, {id})] = *holder;
+  }
   for (const Client& client : parts_->clients.all()) {
     if (client.is_cut()) continue;
     const bool resumes =
         client.is.name.kind == ExportName::Kind::kResumable || client.is.name.kind == ExportName::Kind::kExact;
-    list.connections.push_back({client.id, client.is.peer.address, client.is.name.host, client.is.point,
-                                parts_->clock.elapsed() - client.is.accepted, client.has_written, resumes});
+    list.connections.push_back({client.id, client.is.peer.address, client.is.name.host, client.is.export_name,
+                                client.is.volume, parts_->clock.elapsed() - client.is.accepted, client.has_written,
+                                resumes});
   }
   return list;
 }
 
-std::vector<PointInfo> Disk::snapshots() const {
+std::vector<ExportInfo> Disk::exports(size_t most) const {
+  Engine& engine = parts_->image.engine;
+  const Lock lock(engine.mutex());
+  const std::vector<VolumeId> volumes = engine.volumes().all();
+  std::vector<ExportInfo> list;
+  const auto add_snapshots = [&](VolumeId volume) REQUIRES(engine_lock) {
+    for (const Point& point : engine.points().all(volume)) {
+      if (!point.name.empty() && list.size() < most)
+        list.push_back({join_export_name(engine.volumes(), {volume, point.name}), point.time});
+    }
+  };
+  for (const VolumeId volume : volumes) {
+    if (list.size() < most) list.push_back({join_export_name(engine.volumes(), {volume})});
+    if (volume == kMainDisk) add_snapshots(volume);
+  }
+  for (const VolumeId volume : std::span(volumes).subspan(1)) add_snapshots(volume);
+  return list;
+}
+
+std::vector<VolumeInfo> Disk::volumes(const std::string& only) const {
+  Volumes& volumes = parts_->image.engine.volumes();
+  Lock lock(parts_->image.engine.mutex());
+  std::vector<VolumeInfo> list;
+  for (const VolumeId id : only.empty() ? volumes.all() : std::vector{volume_named(volumes, only)}) {
+    if (id == kMainDisk) continue;
+    if (only.empty()) volumes.count_shared(lock, id);
+    if (const VolumeItem* volume = volumes.find(id)) list.push_back(describe(*parts_, *volume));
+  }
+  return list;
+}
+
+std::pair<std::string, std::string> Disk::split(const std::string& export_name) const {
+  Engine& engine = parts_->image.engine;
+  const Lock lock(engine.mutex());
+  const NamedView named = split_export_name(engine, export_name);
+  return {join_export_name(engine.volumes(), {named.volume}), named.point};
+}
+
+std::string Disk::join(const std::string& volume, const std::string& point) const {
+  Engine& engine = parts_->image.engine;
+  const Lock lock(engine.mutex());
+  return join_export_name(engine.volumes(), {volume_named(engine.volumes(), volume), point});
+}
+
+std::vector<PointInfo> Disk::snapshots(const std::string& volume) const {
   Engine& engine = parts_->image.engine;
   const Lock lock(engine.mutex());
   std::vector<PointInfo> list;
-  for (const Point& point : engine.points().all()) {
+  for (const Point& point : engine.points().all(volume_named(engine.volumes(), volume))) {
     if (!point.name.empty()) list.push_back(describe(point));
   }
   return list;
 }
 
-std::vector<PointInfo> Disk::points() const {
+std::vector<PointInfo> Disk::points(const std::string& volume) const {
   Engine& engine = parts_->image.engine;
   Lock lock(engine.mutex());
-  std::map<Epoch, uint64_t> exclusive = engine.points().exclusive_blocks(lock);
+  const VolumeId id = volume_named(engine.volumes(), volume);
+  std::map<Epoch, uint64_t> exclusive = engine.points().exclusive_blocks(lock, id);
   std::vector<PointInfo> list;
-  for (const Point& point : engine.points().all()) {
+  for (const Point& point : engine.points().all(id)) {
     list.emplace_back(describe(point)).exclusive_bytes = exclusive[point.epoch] * kBlockBytes;
   }
   return list;
 }
 
-PointInfo Disk::resolve(const std::string& name) const {
+PointInfo Disk::resolve(const std::string& name, const std::string& volume) const {
   const Lock lock(parts_->image.engine.mutex());
-  return describe(parts_->image.snapshots.find(name));
+  return describe(parts_->image.snapshots.find(name, volume_named(parts_->image.engine.volumes(), volume)));
 }
 
-bool Disk::clock_is_behind() const {
+bool Disk::clock_is_behind(const std::string& volume) const {
   const Lock lock(parts_->image.engine.mutex());
-  return parts_->image.snapshots.clock_is_behind();
+  return parts_->image.snapshots.clock_is_behind(volume_named(parts_->image.engine.volumes(), volume));
 }
 
-void Disk::require_exact(const std::string& name) const {
+void Disk::require_exact(const std::string& name, const std::string& volume) const {
   const Lock lock(parts_->image.engine.mutex());
-  std::ignore = parts_->image.snapshots.find_exact(name);
+  std::ignore = parts_->image.snapshots.find_exact(name, volume_named(parts_->image.engine.volumes(), volume));
 }
 
 }  // namespace logdisk

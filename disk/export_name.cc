@@ -78,6 +78,10 @@ ExportName ExportName::parse(std::string_view text) {
   return name;
 }
 
+bool ExportName::is_for_resuming(std::string_view text) {
+  return text.starts_with(kLivePrefix) || text.starts_with(kPointPrefix);
+}
+
 std::string ExportName::resumable(uint64_t token) { return fmt::format("{}{:016x}", kLivePrefix, token); }
 std::string ExportName::exact(uint64_t point_id) { return fmt::format("{}{:016x}", kPointPrefix, point_id); }
 

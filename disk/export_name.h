@@ -1,4 +1,5 @@
 // The names by which clients ask for a view of the disk. nbdkit-logdisk-plugin(1) says what each means.
+// A named volume's have the volume's name before them, which disk/volume_names.h takes off.
 // Clients of other releases build them, so their form must not change. Private to disk/.
 #pragma once
 
@@ -24,6 +25,8 @@ struct ExportName {
   // Throws EINVAL for a malformed @live- or @point- name.
   static ExportName parse(std::string_view text);
 
+  // Whether it starts as a @live- or @point- name does.
+  static bool is_for_resuming(std::string_view text);
   static std::string resumable(uint64_t token);
   static std::string exact(uint64_t point_id);
 

@@ -146,7 +146,7 @@ void Gatherer::work() {
 
 // Returns whether the blocks were slow to come.
 bool Gatherer::load(Window& window) {
-  const Epoch view = window.start.view;
+  const View view = window.start.view;
   try {
     window.blocks = engine_.scattered_blocks(view, {window.start.offset, window.end - window.start.offset});
     const Blocks memory = make_blocks(kBatchBlocks);

@@ -4,6 +4,8 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <span>
+#include <utility>
 #include <vector>
 
 #include "engine/base/clock.h"
@@ -12,6 +14,7 @@
 #include "engine/engine.h"
 #include "engine/figures.h"
 #include "engine/format/point.h"
+#include "engine/format/volume_format.h"
 
 namespace logdisk {
 namespace {
@@ -19,6 +22,7 @@ namespace {
 // Thinning drops a point if its two neighbours are no further apart than 1/kAgePerGap of the newer one's age.
 constexpr int kAgePerGap = 16;
 constexpr size_t kMaxDropsAtOnce = 1024;
+constexpr size_t kMaxVolumeHistory = kMaxVolumePoints - kMaxVolumeSnapshots;
 constexpr Duration kExpiryCheck = std::chrono::minutes(1);
 
 }  // namespace
@@ -31,36 +35,52 @@ History::History(Engine& engine, Snapshots& snapshots, const Settings& settings)
       interval_(settings.history_interval) {}
 
 bool History::step(Lock& lock) {
-  if (engine_.rollback().target()) return false;
   const Duration now = engine_.clock().elapsed();
   if (points_.pruning_due()) {
     // Drop no more points yet: the space that the last drop frees is known only after pruning.
     last_thinning_ = now;
-  } else if (crowded() && forget(lock, oldest(false))) {
+  } else if (forget(lock, surplus())) {
     return true;
   } else if (span_ && (!last_thinning_ || now - *last_thinning_ >= interval_)) {
     if (forget(lock, outdated())) return true;
     last_thinning_ = now;
   }
   if (!point_due()) return false;
-  if (!engine_.admit(lock, {})) return true;
-  last_point_ = now;
-  if (points_.unnamed_count() < kMaxPoints - kMaxSnapshots) points_.add({});
+  if (take_points(lock)) last_point_ = now;
   return true;
 }
 
-bool History::give_way(Lock& lock) { return forget(lock, oldest(false)) || forget(lock, oldest(true)); }
+// Returns false if it had to wait, and has not been through all volumes.
+bool History::take_points(Lock& lock) {
+  for (const VolumeId volume : engine_.volumes().all()) {
+    const std::optional<View> restoring = engine_.rollback().target();
+    if (!points_.disk_changed_since_last(volume) || (restoring && restoring->volume == volume)) continue;
+    if (!engine_.admit(lock, {})) return false;
+    const size_t limit = volume == kMainDisk ? kMaxPoints - kMaxSnapshots : kMaxVolumeHistory;
+    if (points_.unnamed_count(volume) < limit) points_.add({}, volume);
+  }
+  return true;
+}
+
+bool History::give_way(Lock& lock, VolumeId volume) {
+  const std::vector<VolumeId> volumes = volume == kEveryVolume ? engine_.volumes().all() : std::vector{volume};
+  return forget(lock, oldest(volumes, false)) || forget(lock, oldest(volumes, true));
+}
 
 Duration History::patience() const {
-  if (enabled() && points_.disk_changed_since_last() && last_point_)
-    return *last_point_ + interval_ - engine_.clock().elapsed();
-  return span_ && !points_.all().empty() ? std::clamp(*span_, interval_, std::max(interval_, kExpiryCheck))
-                                         : std::chrono::hours(24);
+  if (enabled() && last_point_ && has_changes()) return *last_point_ + interval_ - engine_.clock().elapsed();
+  return span_ && point_count() > 0 ? std::clamp(*span_, interval_, std::max(interval_, kExpiryCheck))
+                                    : std::chrono::hours(24);
+}
+
+bool History::has_changes() const {
+  return std::ranges::any_of(engine_.volumes().all(), [&](VolumeId volume) REQUIRES(engine_lock) {
+    return points_.disk_changed_since_last(volume);
+  });
 }
 
 bool History::point_due() const {
-  return enabled() && points_.disk_changed_since_last() &&
-         (!last_point_ || engine_.clock().elapsed() - *last_point_ >= interval_);
+  return enabled() && (!last_point_ || engine_.clock().elapsed() - *last_point_ >= interval_) && has_changes();
 }
 
 // Whether points must be dropped for space. History stops well short of a full store, where cleaning would be slow.
@@ -71,22 +91,40 @@ bool History::crowded() const {
   return space.used_blocks > std::max(capacity / 8 * 7, live + excess(capacity, live) / 3);
 }
 
-std::vector<Epoch> History::oldest(bool even_if_read) const {
-  // Several at once, since a writer may be waiting and one point often frees little.
-  const size_t wanted = std::min(kMaxDropsAtOnce, points_.unnamed_count() / 16 + 1);
-  std::vector<Epoch> chosen;
-  for (const Point& point : points_.all()) {
-    if (chosen.size() < wanted && may_drop(point, even_if_read)) chosen.push_back(point.epoch);
+// The points to drop now for want of space, or so that each named volume can have its next one.
+std::vector<View> History::surplus() const {
+  const bool too_many = points_.unnamed_count(kEveryVolume) + engine_.volumes().named_count() > kMaxVolumeHistory;
+  const bool too_large = crowded() && point_count() > 0;
+  if (!too_many && !too_large) return {};
+  const std::vector<VolumeId> volumes = engine_.volumes().all();
+  return oldest(std::span(volumes).subspan(too_large ? 0 : 1), false);
+}
+
+std::vector<View> History::oldest(std::span<const VolumeId> volumes, bool even_if_read) const {
+  std::vector<std::pair<WallTime, View>> candidates;
+  for (const VolumeId volume : volumes) {
+    for (const Point& point : points_.all(volume)) {
+      if (may_drop(volume, point, even_if_read)) candidates.emplace_back(point.time, View(volume, point.epoch));
+    }
   }
+  std::ranges::sort(candidates);
+  // Several at once, since a writer may be waiting and one point often frees little.
+  std::vector<View> chosen(std::min({kMaxDropsAtOnce, candidates.size() / 16 + 1, candidates.size()}));
+  for (size_t i = 0; i < chosen.size(); ++i) chosen[i] = candidates[i].second;
   return chosen;
 }
 
-std::vector<Epoch> History::outdated() const {
+std::vector<View> History::outdated() const {
+  std::vector<View> chosen;
+  for (const VolumeId volume : engine_.volumes().all()) add_outdated(volume, chosen);
+  return chosen;
+}
+
+void History::add_outdated(VolumeId volume, std::vector<View>& chosen) const {
   using std::chrono::milliseconds;
   const WallTime now = engine_.clock().wall();
   const auto span = std::chrono::ceil<milliseconds>(*span_);
-  std::vector<Epoch> chosen;
-  const std::vector<Point>& points = points_.all();
+  const std::vector<Point>& points = points_.all(volume);
   const Point* before = nullptr;
   for (size_t i = 0; i < points.size() && chosen.size() < kMaxDropsAtOnce; ++i) {
     const Point* after = i + 1 < points.size() ? &points[i + 1] : nullptr;
@@ -94,21 +132,20 @@ std::vector<Epoch> History::outdated() const {
     const bool expired = !enabled() || (after != nullptr && now - after->time >= span);
     const bool dense =
         before != nullptr && after != nullptr && (after->time - before->time) * kAgePerGap <= now - after->time;
-    if ((expired || dense) && may_drop(points[i], false)) {
-      chosen.push_back(points[i].epoch);
+    if ((expired || dense) && may_drop(volume, points[i], false)) {
+      chosen.emplace_back(volume, points[i].epoch);
     } else {
       before = &points[i];
     }
   }
-  return chosen;
 }
 
-bool History::may_drop(const Point& point, bool even_if_read) const {
-  return point.name.empty() && !snapshots_.is_rollback_target(point.epoch) &&
-         (even_if_read || !snapshots_.is_read(point.epoch));
+bool History::may_drop(VolumeId volume, const Point& point, bool even_if_read) const {
+  const View view(volume, point.epoch);
+  return point.name.empty() && !snapshots_.is_rollback_target(view) && (even_if_read || !snapshots_.is_read(view));
 }
 
-bool History::forget(Lock& lock, const std::vector<Epoch>& points) {
+bool History::forget(Lock& lock, const std::vector<View>& points) {
   if (points.empty()) return false;
   if (!engine_.admit(lock, {})) return true;
   points_.forget(points);

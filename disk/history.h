@@ -1,8 +1,10 @@
-// Automatic recovery points: takes them, thins them with age, and gives them up when room is short.
+// The automatic recovery points of all volumes: takes them, thins them with age, and gives them up when room is short.
 // Private to disk/.
 #pragma once
 
+#include <cstddef>
 #include <optional>
+#include <span>
 #include <vector>
 
 #include "disk/settings.h"
@@ -24,22 +26,30 @@ class History {
   // Does whatever is due. Returns whether there was something.
   bool step(Lock& lock) REQUIRES(engine_lock);
   // Drops the oldest recovery points so that a write can go on. Points that clients are reading go only if no other is
-  // left. Returns false if there is none to drop.
-  bool give_way(Lock& lock) REQUIRES(engine_lock);
+  // left. Returns false if there is none to drop. kEveryVolume means those of the main disk too.
+  bool give_way(Lock& lock, VolumeId volume = kEveryVolume) REQUIRES(engine_lock);
 
   [[nodiscard]] bool enabled() const { return span_.value_or(Duration{}) > Duration{}; }
   // Whether history is enabled or recovery points exist, as when a command opens an image whose server kept history.
-  [[nodiscard]] bool in_use() const REQUIRES(engine_lock) { return enabled() || points_.unnamed_count() > 0; }
+  [[nodiscard]] bool in_use() const REQUIRES(engine_lock) { return enabled() || point_count() > 0; }
   // How long step() may be left uncalled if nothing is written.
   [[nodiscard]] Duration patience() const REQUIRES(engine_lock);
 
  private:
+  [[nodiscard]] size_t point_count() const REQUIRES(engine_lock) {
+    return points_.unnamed_count() + points_.unnamed_count(kEveryVolume);
+  }
+  [[nodiscard]] bool has_changes() const REQUIRES(engine_lock);
   [[nodiscard]] bool point_due() const REQUIRES(engine_lock);
+  bool take_points(Lock& lock) REQUIRES(engine_lock);
   [[nodiscard]] bool crowded() const REQUIRES(engine_lock);
-  [[nodiscard]] std::vector<Epoch> oldest(bool even_if_read) const REQUIRES(engine_lock);
-  [[nodiscard]] std::vector<Epoch> outdated() const REQUIRES(engine_lock);
-  [[nodiscard]] bool may_drop(const Point& point, bool even_if_read) const REQUIRES(engine_lock);
-  bool forget(Lock& lock, const std::vector<Epoch>& points) REQUIRES(engine_lock);
+  [[nodiscard]] std::vector<View> surplus() const REQUIRES(engine_lock);
+  [[nodiscard]] std::vector<View> oldest(std::span<const VolumeId> volumes, bool even_if_read) const
+      REQUIRES(engine_lock);
+  [[nodiscard]] std::vector<View> outdated() const REQUIRES(engine_lock);
+  void add_outdated(VolumeId volume, std::vector<View>& chosen) const REQUIRES(engine_lock);
+  [[nodiscard]] bool may_drop(VolumeId volume, const Point& point, bool even_if_read) const REQUIRES(engine_lock);
+  bool forget(Lock& lock, const std::vector<View>& points) REQUIRES(engine_lock);
 
   Engine& engine_;
   Snapshots& snapshots_;

@@ -3,11 +3,13 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <utility>
@@ -23,7 +25,9 @@
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/store/annex.h"
+#include "engine/store/base_record.h"
 #include "engine/store/host_annex.h"
+#include "engine/store/host_base.h"
 #include "engine/store/location.h"
 #include "engine/store/store.h"
 #include "recovery/create.h"
@@ -33,18 +37,29 @@
 
 namespace logdisk {
 
-ImageSizes create_image(const std::string& name, const SizeRequest& request, bool force) {
+ImageSizes create_image(const std::string& name, SizeRequest request, bool force,
+                        const std::optional<std::string>& base) {
+  const std::string source = base ? base_source(*base) : "";
+  const BaseItem item = base ? examine_base(source, name) : BaseItem{};
+  if (base && !request.disk_bytes) request = {item.size.bytes(), request.store_bytes, request.segment_bytes, true};
+  if (base && request.disk_bytes < item.size.bytes()) {
+    throw Error(EINVAL, "the base has {} bytes, which is more than --size; give a larger size, or none",
+                item.size.bytes());
+  }
+  const uint64_t image_id = random_number();
   const Geometry geometry = plan_geometry(request);
   const bool new_file = !is_rbd(name) && access(name.c_str(), F_OK) != 0;
   const std::unique_ptr<Store> store = create_store(name, geometry.store_bytes(), force);
   try {
-    format_store(*store, geometry, random_number());
+    format_store(*store, geometry, image_id, item);
   } catch (const Error&) {
     // Half an image would stand in the way of the next attempt.
     if (new_file) unlink(name.c_str());
     throw;
   }
-  make_host_annex(*store, name)->remove_memory(0);
+  const std::unique_ptr<Annex> annex = make_host_annex(*store, name);
+  annex->remove_memory(0);
+  if (base) record_base(annex->store_id(), image_id, {source, item.modified_nanoseconds});
   return geometry.sizes();
 }
 
@@ -98,7 +113,10 @@ void LockedImage::repair_tables(const Progress& progress, const std::function<vo
                                 bool accept_loss) {
   store_commits(*store_, *annex_, name_, accept_loss);
   repair(*store_, name_, Settings().cache_bytes, progress, [&](const RepairReport& report) {
-    announce({report.findings, report.unvouched.byte_ranges(), report.snapshots_harmed});
+    Losses losses{.findings = report.findings, .snapshots_harmed = report.snapshots_harmed};
+    if (!report.unvouched.empty()) losses.unvouched[""] = report.unvouched.byte_ranges();
+    for (const auto& [volume, blocks] : report.unvouched_in_volumes) losses.unvouched[volume] = blocks.byte_ranges();
+    announce(losses);
   });
 }
 

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 
@@ -20,7 +21,9 @@ class Annex;
 class Store;
 
 // Returns the new image's sizes. Throws EEXIST (unless `force`) or EBUSY rather than destroy something.
-ImageSizes create_image(const std::string& name, const SizeRequest& request, bool force);
+// With a `base`, a path or an NBD URI, the disk shows that, and has its size unless a larger one is asked for.
+ImageSizes create_image(const std::string& name, SizeRequest request, bool force,
+                        const std::optional<std::string>& base = {});
 
 // How much data an image of these sizes holds once its tables are complete.
 uint64_t expected_capacity_bytes(const ImageSizes& sizes);

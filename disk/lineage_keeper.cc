@@ -9,6 +9,7 @@
 #include <utility>
 
 #include "engine/base/logging.h"
+#include "engine/base/types.h"
 #include "engine/format/checksum.h"
 #include "recovery/log_device_keeper.h"
 
@@ -24,9 +25,13 @@ uint64_t token_after(uint64_t token, const Header& header, const LogPosition& en
   return hash_of(std::as_bytes(std::span(facts))) | 1;
 }
 
+uint64_t volumes_token_for(uint64_t token) { return hash_of(std::as_bytes(std::span(&token, 1))) | 1; }
+
 bool is_older_copy(const Lineage& lineage, Annex& annex) {
-  const uint32_t latest = annex.witnessed(lineage.token);
-  return latest != 0 && std::ranges::count(lineage.openings, latest) == 0;
+  return std::ranges::any_of(std::array{lineage.token, lineage.volumes_token}, [&](uint64_t token) {
+    const uint32_t latest = annex.witnessed(token);
+    return latest != 0 && std::ranges::count(lineage.openings, latest) == 0;
+  });
 }
 
 }  // namespace
@@ -59,12 +64,16 @@ LineageKeeper::LineageKeeper(Engine& engine, Checkpointer& checkpointer, Annex& 
   const Lineage present{.store = annex.store_id(), .rollbacks = engine.rollbacks(), .repairs = engine.repairs()};
   const auto begin_anew = [&](Break cause) REQUIRES(mutex_, engine_lock) {
     const uint64_t token = token_after(now_.token, header, engine.log_end(), present.store);
-    now_ = present;
+    const Lineage ended = std::exchange(now_, present);
     now_.token = token;
     now_.cause = cause;
+    // The main disk's rollback takes nothing from the other volumes.
+    now_.volumes_token = cause == Break::kRollback ? ended.volumes_token : volumes_token_for(token);
+    if (cause == Break::kRollback) now_.openings = ended.openings;
   };
   if (now_.token == 0) begin_anew(Break::kNone);
   if (const Break cause = find_break(present); cause != Break::kNone) begin_anew(cause);
+  if (now_.volumes_token == 0) now_.volumes_token = volumes_token_for(now_.token);
   // A copy that is put back twice would otherwise get the same new token twice.
   while (is_older_copy(now_, annex)) begin_anew(Break::kCopy);
 }
@@ -190,9 +199,9 @@ bool LineageKeeper::names_log_device() const {
   return saved_.log_device.claim != 0;
 }
 
-void LineageKeeper::note_resuming_client() {
+void LineageKeeper::note_resuming_client(VolumeId volume) {
   const MutexLock annex_held(annex_mutex_);
-  if (!std::exchange(has_resuming_client_, true)) write_witness();
+  if (!std::exchange(volume == kMainDisk ? main_disk_resumes_ : volumes_resume_, true)) write_witness();
 }
 
 void LineageKeeper::write_root() {
@@ -211,13 +220,15 @@ void LineageKeeper::write_root() {
 void LineageKeeper::write_witness() {
   MutexLock lock(mutex_);
   const Lineage saved = saved_;
-  const bool is_current = saved.token == now_.token;
+  const Lineage present = now_;
   const MutexUnlocked unlocked(mutex_);
   const uint32_t opening = saved.openings.front();
-  const uint32_t witnessed = annex_.witnessed(saved.token);
-  if (is_current && opening != witnessed && (has_resuming_client_ || witnessed != 0)) {
-    annex_.witness(saved.token, opening);
-  }
+  const auto update = [&](uint64_t token, uint64_t present_token, bool resumes) REQUIRES(annex_mutex_) {
+    const uint32_t witnessed = annex_.witnessed(token);
+    if (token == present_token && opening != witnessed && (resumes || witnessed != 0)) annex_.witness(token, opening);
+  };
+  update(saved.token, present.token, main_disk_resumes_);
+  update(saved.volumes_token, present.volumes_token, volumes_resume_);
 }
 
 }  // namespace logdisk

@@ -13,6 +13,7 @@
 #include "engine/base/engine_lock.h"
 #include "engine/base/mutex.h"
 #include "engine/base/thread_annotations.h"
+#include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/store/annex.h"
@@ -54,8 +55,8 @@ class LineageKeeper {
   [[nodiscard]] bool is_saved() const;
   // Whether the root on the store does.
   [[nodiscard]] bool names_log_device() const;
-  // Call when a client connects by the token, or is given it. From then on the lineage has a witness.
-  void note_resuming_client() EXCLUDES(engine_lock);
+  // Call when a client connects to the volume by its token, or is given that. From then on the token has a witness.
+  void note_resuming_client(VolumeId volume = kMainDisk) EXCLUDES(engine_lock);
 
  private:
   enum class Stage { kUnopened, kOpen, kClosed };
@@ -76,7 +77,8 @@ class LineageKeeper {
 
   Mutex annex_mutex_;  // Taken after turn_, and never with the engine's lock.
   Annex& annex_ GUARDED_BY(annex_mutex_);
-  bool has_resuming_client_ GUARDED_BY(annex_mutex_) = false;
+  bool main_disk_resumes_ GUARDED_BY(annex_mutex_) = false;
+  bool volumes_resume_ GUARDED_BY(annex_mutex_) = false;
 
   mutable Mutex mutex_;  // Taken last.
   std::mt19937_64 random_ GUARDED_BY(mutex_);

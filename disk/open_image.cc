@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <string_view>
 #include <utility>
 
@@ -18,6 +19,7 @@
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
+#include "engine/base/padded_text.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"
@@ -27,6 +29,8 @@
 #include "engine/figures.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/format/volume_format.h"
+#include "engine/store/base.h"
 #include "engine/store/store.h"
 #include "recovery/header.h"
 #include "recovery/log_device_keeper.h"
@@ -40,6 +44,11 @@ namespace {
 constexpr uint64_t kPatientSteps = 8;
 // Packing the tables reads all their inner pages, so it waits until it can free one table segment in this many.
 constexpr uint64_t kTableSegmentsPerSurplus = 64;
+
+std::shared_ptr<Base> base_of(const Header& header, Annex& annex, const Settings& settings) {
+  const Root& root = header.root();
+  return root.base.size.blocks > 0 ? annex.find_base(root.base, root.seal.image_id, settings.base) : nullptr;
+}
 
 // A server opens only the path that its operator gave. A command has no such parameter, and tries the root's.
 LogDeviceChoice log_device_of(const Settings& settings, const Store& store) {
@@ -62,15 +71,18 @@ OpenImage::OpenImage(Store& store, Annex& annex, std::unique_ptr<LogDeviceKeeper
                      const Header& header, const Settings& settings, uint64_t seed) try
     : log_device(std::move(keeper)),
       engine(store, clock, *this, header.geometry, header.root(),
-             {settings.cache_bytes, settings.cleaner->survivors_keep_age}),
+             {settings.cache_bytes, settings.cleaner->survivors_keep_age, base_of(header, annex, settings)}),
       checkpointer(engine, header),
       lineage(engine, checkpointer, annex, *log_device, header,
               roll_forward(engine, header, annex, *log_device, static_cast<uint32_t>(seed)), seed),
+      tenures(engine, lineage),
       cleaner(engine, *settings.cleaner, settings.fill_holes),
       defragmenter(engine, cleaner),
       pruner(engine),
       snapshots(engine, lineage),
+      volumes(engine, snapshots),
       history(engine, snapshots, settings),
+      annex_(annex),
       read_only_(settings.read_only),
       has_clients_(settings.has_clients && !settings.read_only) {
 } catch (const Error& error) {
@@ -80,11 +92,15 @@ OpenImage::OpenImage(Store& store, Annex& annex, std::unique_ptr<LogDeviceKeeper
   throw unreadable(error.cause());
 }
 
-void OpenImage::activate() {
+void OpenImage::activate(VolumeId volume) {
   allow_writing();
   lineage.save();
   Lock lock(engine.mutex());
-  engine.rollback().finish(lock, ignore_progress);
+  tenures.save(lock);
+  if (const std::optional<View> target = engine.rollback().target();
+      target && (volume == kEveryVolume || volume == target->volume)) {
+    engine.rollback().finish(lock, ignore_progress);
+  }
   engine.bells().cleaner.nudge();
 }
 
@@ -120,9 +136,13 @@ bool OpenImage::may_write_unasked() const {
 }
 
 void OpenImage::save_lineage() {
-  if (!may_write_unasked() || lineage.is_saved()) return;
+  Lock lock(engine.mutex());
+  if (!may_write_unasked() || (lineage.is_saved() && tenures.is_saved())) return;
+  lock.unlock();
   allow_writing();
   lineage.save();
+  lock.lock();
+  tenures.save(lock);
 }
 
 void OpenImage::store_inheritance() {
@@ -170,13 +190,30 @@ bool OpenImage::maintain(Mood mood) {
 void OpenImage::prune_all(const std::function<void()>& pause) {
   Lock lock(engine.mutex());
   const uint64_t surplus = engine.space().surplus_table_segments;
-  while (pruner.step(lock)) {
+  const uint64_t written = engine.space().written_blocks;
+  // Clients that keep writing may keep making work, which is then left to the background.
+  while ((pruner.has_backlog() || engine.space().written_blocks == written) && pruner.step(lock)) {
     const Unlocked unlocked(lock);
     if (pause) pause();
   }
-  if (engine.space().surplus_table_segments > surplus || engine.points().all().empty()) {
+  if (engine.space().surplus_table_segments > surplus ||
+      (engine.points().all().empty() && engine.volumes().named_count() == 0)) {
     shrink_tables(lock, false);
   }
+}
+
+void OpenImage::flatten(const Progress& progress) {
+  while (engine.flatten_some()) {
+    Lock lock(engine.mutex());
+    const BaseItem base = engine.base_item();
+    lock.unlock();
+    if (base.size.blocks > 0) progress(byte_offset(base.flattened), base.size.bytes());
+  }
+  // The user may remove the base as soon as this returns.
+  Lock lock(engine.mutex());
+  engine.flush_now(lock);
+  lock.unlock();
+  annex_.forget_base(engine.image_id());
 }
 
 void OpenImage::upgrade(const Progress& progress) {
@@ -191,7 +228,9 @@ void OpenImage::compact(const Progress& progress) {
   Lock lock(engine.mutex());
   // Half of the progress bar is for putting blocks in order, and half for cleaning the garbage that this leaves.
   const uint64_t half = engine.geometry().disk_bytes();
-  defragmenter.reorder_all(lock, [&](uint64_t done, uint64_t /*total*/) { progress(std::min(done, half), 2 * half); });
+  defragmenter.reorder_all(lock, [&](uint64_t done, uint64_t total) {
+    progress(static_cast<uint64_t>(ratio(done, total) * static_cast<double>(half)), 2 * half);
+  });
   checkpoint_if_changed(lock);
   shrink_tables(lock, true);
   cleaner.retry_stuck();
@@ -210,6 +249,8 @@ void OpenImage::make_room(Lock& lock, const Demand& demand) {
   const Shortage shortage = engine.shortage(demand);
   if (shortage == Shortage::kNone) return;
   if (shortage == Shortage::kHoles) return engine.flush_now(lock);
+  if (shortage == Shortage::kQuota) return make_room_in_quota(lock, demand.volume);
+  if (shortage == Shortage::kRollback) return void(engine.rollback().step(lock));
   if (shortage == Shortage::kCheckpoint) {
     checkpoint_if(lock, [this]() REQUIRES(engine_lock) { return engine.checkpoint_overdue(); });
     return;
@@ -222,6 +263,20 @@ void OpenImage::make_room(Lock& lock, const Demand& demand) {
   if (demand.log_blocks + demand.new_versions + demand.new_pages > 0 && pruner.step(lock)) return;
   if (may_drop_history(demand, shortage) && history.give_way(lock)) return;
   if (!shrink_tables(lock, true) && engine.shortage(demand) == shortage) throw no_space(shortage);
+}
+
+void OpenImage::make_room_in_quota(Lock& lock, VolumeId volume) {
+  const VolumeItem* item = engine.volumes().find(volume);
+  if (item == nullptr) return;
+  // Another volume's work is no reason to keep this writer waiting.
+  const bool may_shrink = item->unpruned != 0 || engine.volumes().has_clones(volume) || pruner.has_backlog();
+  const VolumeItem before = *item;
+  if ((may_shrink && pruner.step(lock)) || history.give_way(lock, volume)) return;
+  throw Error(ENOSPC,
+              "the volume '{}' has reached its quota of {}; trim it, {}or raise the quota with `logdisk resize "
+              "--volume --quota`",
+              text_of(before.profile.name), format_size(before.profile.quota_blocks * kBlockBytes),
+              before.own_blocks > before.live_blocks ? "delete a snapshot or a clone of it, " : "");
 }
 
 // The writer does the cleaner's work itself if nobody else is. Returns false if that leads nowhere.
@@ -287,6 +342,9 @@ Error OpenImage::no_space(Shortage shortage) const {
   }
   const uint64_t pinned = space.pinned_blocks();
   const std::string_view grow = engine.geometry().sizes().how_to_get_room();
+  if (engine.volumes().named_count() > 0) {
+    return {ENOSPC, "the store is full; trim a volume, delete one or a snapshot, or {}", grow};
+  }
   if (pinned == 0) return {ENOSPC, "the store is full; trim the disk, or {}", grow};
   return {ENOSPC, "the store is full, and snapshots hold {} of it; trim the disk, delete a snapshot, or {}",
           format_size(pinned * kBlockBytes), grow};

@@ -14,12 +14,15 @@
 #include "disk/lineage_keeper.h"
 #include "disk/settings.h"
 #include "disk/snapshots.h"
+#include "disk/tenures.h"
+#include "disk/volume_rules.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
 #include "engine/base/thread_annotations.h"
+#include "engine/base/types.h"
 #include "engine/demand.h"
 #include "engine/engine.h"
 #include "engine/store/annex.h"
@@ -38,10 +41,12 @@ class OpenImage : public Background {
 
   // Must come before the first change. It mends the header, and raises the image to the present format version.
   void allow_writing() EXCLUDES(engine_lock);
-  // Calls allow_writing(), then finishes any interrupted rollback. Must come before a client's first change.
-  void activate() EXCLUDES(engine_lock);
+  // Calls allow_writing(), then finishes any interrupted rollback of the volume, and saves the claims.
+  // Must come before a client's first change.
+  void activate(VolumeId volume = kEveryVolume) EXCLUDES(engine_lock);
   [[nodiscard]] bool active() const { return active_; }
-  // Makes the lineage durable, unless the image may not change unasked: it is read-only, or of an earlier format.
+  // Makes the lineage and the tenures durable, unless the image may not change unasked: it is read-only, or of an
+  // earlier format.
   void save_lineage() EXCLUDES(engine_lock);
   // Stores and frees what a dead server left in memory or on a log device, unless the image may not change unasked.
   // A failure is only logged.
@@ -54,12 +59,13 @@ class OpenImage : public Background {
 
   // One short piece of background work. Returns false if there was none.
   bool maintain(Mood mood) EXCLUDES(engine_lock);
-  // Frees the blocks that only deleted points kept, and the table segments that described them.
+  // Frees the blocks that only deleted points and volumes kept, and the table segments that described them.
   // `pause` runs between steps, without the lock.
   void prune_all(const std::function<void()>& pause = {}) EXCLUDES(engine_lock);
 
-  // See Disk for these three. grow() needs no free space, so it works while a rollback is short of room.
+  // See Disk for these four. grow() needs no free space, so it works while a rollback is short of room.
   void grow(const SizeRequest& request) EXCLUDES(engine_lock);
+  void flatten(const Progress& progress) EXCLUDES(engine_lock);
   void upgrade(const Progress& progress) EXCLUDES(engine_lock);
   void compact(const Progress& progress) EXCLUDES(engine_lock);
 
@@ -69,10 +75,12 @@ class OpenImage : public Background {
   Engine engine;
   Checkpointer checkpointer;
   LineageKeeper lineage;
+  Tenures tenures;
   Cleaner cleaner;
   Defragmenter defragmenter;
   Pruner pruner;
   Snapshots snapshots;
+  VolumeRules volumes;
   History history;
 
  private:
@@ -81,6 +89,7 @@ class OpenImage : public Background {
 
   [[nodiscard]] bool may_write_unasked() const;
   void prepare_store() EXCLUDES(engine_lock);
+  void make_room_in_quota(Lock& lock, VolumeId volume) REQUIRES(engine_lock);
   bool free_segments(Lock& lock, const Demand& demand) REQUIRES(engine_lock);
   [[nodiscard]] bool may_drop_history(const Demand& demand, Shortage shortage) const REQUIRES(engine_lock);
   bool checkpoint_if(Lock& lock, const std::function<bool()>& wanted) REQUIRES(engine_lock);
@@ -88,6 +97,7 @@ class OpenImage : public Background {
   bool shrink_tables(Lock& lock, bool desperate) REQUIRES(engine_lock);
   [[nodiscard]] Error no_space(Shortage shortage) const REQUIRES(engine_lock);
 
+  Annex& annex_;
   const bool read_only_;
   const bool has_clients_;
   std::atomic<bool> active_ = false;

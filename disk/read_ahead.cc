@@ -50,7 +50,7 @@ bool ReadAhead::prepare() {
   return !threads_.empty();
 }
 
-uint64_t ReadAhead::take(Epoch view, uint64_t offset, std::span<std::byte> buffer) {
+uint64_t ReadAhead::take(View view, uint64_t offset, std::span<std::byte> buffer) {
   uint64_t done = 0;
   for (MutexLock lock(mutex_); done < buffer.size();) {
     const uint64_t within = (offset + done) % kChunkBytes;
@@ -83,7 +83,7 @@ bool ReadAhead::copy_if_current(const Chunk& chunk, std::span<const Block> block
   return true;
 }
 
-ReadAhead::Chunk* ReadAhead::find(Epoch view, uint64_t offset) {
+ReadAhead::Chunk* ReadAhead::find(View view, uint64_t offset) {
   for (Chunk& chunk : chunks_) {
     if (chunk.state != Chunk::State::kEmpty && chunk.at.view == view && chunk.at.offset == offset) return &chunk;
   }

@@ -33,7 +33,7 @@ class ReadAhead {
   // Asks for the chunks that follow the position.
   void request(ScanPosition position);
   // Fills the start of `buffer` with what was read ahead and is still current. Returns how much.
-  uint64_t take(Epoch view, uint64_t offset, std::span<std::byte> buffer);
+  uint64_t take(View view, uint64_t offset, std::span<std::byte> buffer);
 
  private:
   static constexpr size_t kChunks = 16;
@@ -53,7 +53,7 @@ class ReadAhead {
   };
 
   bool prepare() REQUIRES(mutex_);
-  Chunk* find(Epoch view, uint64_t offset) REQUIRES(mutex_);
+  Chunk* find(View view, uint64_t offset) REQUIRES(mutex_);
   Chunk* oldest(bool wanted) REQUIRES(mutex_);
   bool copy_if_current(const Chunk& chunk, std::span<const Block> blocks, uint64_t offset, std::span<std::byte> buffer);
   std::span<Block> blocks_of(const Chunk& chunk) REQUIRES(mutex_) {

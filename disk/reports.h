@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -21,21 +22,37 @@ struct HolderInfo {
   std::optional<uint64_t> client;  // The id of its connection, if it has one now.
 };
 
-// What names the holder in place of a connection's id.
+// What names the main disk's holder in place of a connection's id. A volume's has a colon and the volume's name too.
 inline constexpr std::string_view kHolderId = "holder";
 
 struct ClientInfo {
   uint64_t id = 0;
   std::string address;
-  std::string host;   // Empty unless the client has said it.
-  std::string point;  // The lasting name of what it reads. Empty for the live disk.
+  std::string host;         // Empty unless the client has said it.
+  std::string export_name;  // The lasting name of what it reads.
+  std::string volume;       // Empty for the main disk.
   Duration age{};
   bool has_written = false;
   bool resumes = false;  // Whether it came by a name that is made for resuming after a restart.
 };
 
 struct ClientList {
-  std::vector<ClientInfo> connections;  // Oldest first.
+  std::vector<ClientInfo> connections;        // Oldest first.
+  std::map<std::string, HolderInfo> holders;  // By volume.
+};
+
+struct VolumeInfo {
+  std::string name;
+  std::optional<std::string> origin;  // The export that it was cloned from, as that was named then.
+  WallTime created;
+  uint64_t size_bytes = 0;
+  uint64_t quota_bytes = 0;   // Zero for no limit.
+  uint64_t own_bytes = 0;     // What it has added to the store, for its present and its past.
+  uint64_t shared_bytes = 0;  // What its present shows of its origins' data.
+  uint64_t client_bytes = 0;  // Written since the image was opened.
+  uint64_t snapshots = 0;
+  uint64_t recovery_points = 0;
+  uint64_t clients = 0;
   std::optional<HolderInfo> holder;
 };
 
@@ -82,6 +99,14 @@ struct Status {
     Commits commits;
   };
 
+  struct Base {
+    std::string source;
+    bool agreed = false;  // Whether it may be opened on this machine.
+    std::string failure;  // Why it last could not be read, or empty.
+    uint64_t size_bytes = 0;
+    uint64_t left_bytes = 0;  // What flattening has yet to go through.
+  };
+
   bool served = false;
   bool parallel = false;
   uint64_t clients = 0;
@@ -90,12 +115,14 @@ struct Status {
   StoreCondition condition;
   Staged staged = Staged::kNowhere;
   std::optional<LogDevice> log_device;
+  std::optional<Base> base;
   std::string_view last_break;  // Why clients last could not resume. Empty if that has never happened.
   uint32_t format_version = 0;
   ImageSizes sizes;
   uint64_t host_bytes = 0;
   uint64_t cached_bytes = 0;
   uint64_t snapshots = 0;
+  uint64_t volumes = 0;
   Damage damage;
   Space space;
   Traffic traffic;
@@ -110,11 +137,16 @@ struct SegmentMap {
 };
 
 struct PointInfo {
-  std::string name;  // The lasting name, which is also the export's: a snapshot's own, or `@` and the exact time.
+  std::string name;  // The lasting name within its volume: a snapshot's own, or `@` and the exact time.
   bool is_snapshot = false;
   WallTime time;
   uint64_t size_bytes = 0;
   uint64_t exclusive_bytes = 0;  // What deleting the point would free.
+};
+
+struct ExportInfo {
+  std::string name;
+  std::optional<WallTime> time;  // Of a snapshot.
 };
 
 // The result of a check.
@@ -122,11 +154,13 @@ struct Findings {
   struct Range {
     std::string export_name;  // Empty for the live disk.
     ByteRange range;
+    bool is_live = false;
   };
 
   std::vector<std::string> header_problems;  // Opening the image for writing mends these.
   std::vector<std::string> table_problems;   // These need a repair.
   std::vector<Range> damaged;                // Reading these gives EIO.
+  std::string base_problem;                  // Why the base cannot be read, or empty.
   bool cut_short = false;                    // There is more than the lists hold.
   uint64_t verified_bytes = 0;
 };
@@ -134,7 +168,8 @@ struct Findings {
 // What a repair lost or left in doubt.
 struct Losses {
   std::vector<std::string> findings;
-  std::vector<ByteRange> unvouched;  // These may hold older data than was last written, trimmed data, or zeroes.
+  // By volume. These may hold older data than was last written, trimmed data, or zeroes.
+  std::map<std::string, std::vector<ByteRange>> unvouched;
   bool snapshots_harmed = false;
 };
 

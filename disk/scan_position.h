@@ -13,7 +13,7 @@ struct ScanPosition {
   // A long scan bypasses the block cache, which it would only churn.
   [[nodiscard]] Caching caching() const { return offset - start < 64 * kMiB ? Caching::kKeep : Caching::kPass; }
 
-  Epoch view;
+  View view;
   uint64_t start = 0;  // Where the scan began.
   uint64_t offset = 0;
   uint64_t limit = 0;  // The view's size, in whole blocks.

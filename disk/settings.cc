@@ -10,6 +10,7 @@
 #include "engine/base/types.h"
 #include "engine/base/units.h"
 #include "engine/format/format.h"
+#include "engine/store/host_base.h"
 #include "engine/store/location.h"
 #include "engine/store/log_device.h"
 
@@ -49,6 +50,8 @@ bool Settings::set(std::string_view key, std::string_view value) {
     }
   } else if (key == "log-device") {
     log_device = parse_log_device(value);
+  } else if (key == "base") {
+    base = base_source(value);
   } else if (key == "log-size") {
     log_bytes = parse_size(value);
     if (log_bytes < kLeastLogBytes || log_bytes > kTiB) {

@@ -32,6 +32,8 @@ struct Settings {
   // The path of the log device, or empty for none, and the size of the file to make if it is missing.
   std::string log_device;
   std::optional<uint64_t> log_bytes;
+  // Where the image's base is. Empty for the one that this machine has on record.
+  std::string base;
   // Whether to open the image although flushed writes are lost with its last log device.
   bool accept_loss = false;
 

@@ -13,6 +13,7 @@
 #include <utility>
 #include <vector>
 
+#include "disk/volume_names.h"
 #include "engine/base/at_exit.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
@@ -21,8 +22,10 @@
 #include "engine/base/progress.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
+#include "engine/demand.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/volumes.h"
 
 namespace logdisk {
 namespace {
@@ -41,13 +44,15 @@ void require_good_name(const std::string& name) {
 
 std::string export_name(const Point& point) { return point.name.empty() ? '@' + format_time(point.time) : point.name; }
 
-const Point& Snapshots::find(std::string_view name) const {
+const Point& Snapshots::find(std::string_view name, VolumeId volume) const {
+  require_volume(engine_.volumes(), volume);
   if (!name.starts_with('@')) {
-    if (const Point* point = points_.find(name)) return *point;
-    throw Error(ENOENT, "there is no snapshot '{}'; `logdisk snapshot list` shows those there are", name);
+    if (const Point* point = points_.find(name, volume)) return *point;
+    throw Error(ENOENT, "there is no snapshot '{}'{}; `logdisk snapshot list{}` shows those there are", name,
+                of_volume(engine_.volumes(), volume), volume ? " --volume" : "");
   }
   const WallTime time = parse_time(name.substr(1), engine_.clock().wall());
-  const std::vector<Point>& points = points_.all();
+  const std::vector<Point>& points = points_.all(volume);
   if (points.empty()) throw Error(ENOENT, "the disk has no history; serve it with history=24h to keep some");
   const auto later = std::ranges::upper_bound(points, time, {}, &Point::time);
   if (later == points.begin()) {
@@ -57,8 +62,8 @@ const Point& Snapshots::find(std::string_view name) const {
   return *std::prev(later);
 }
 
-const Point& Snapshots::find_exact(std::string_view name) const {
-  const Point& point = find(name);
+const Point& Snapshots::find_exact(std::string_view name, VolumeId volume) const {
+  const Point& point = find(name, volume);
   if (name.starts_with('@') && point.time != parse_time(name.substr(1), engine_.clock().wall())) {
     throw Error(ENOENT,
                 "no recovery point has exactly the time {}; `logdisk snapshot list --history` shows those that remain",
@@ -67,82 +72,105 @@ const Point& Snapshots::find_exact(std::string_view name) const {
   return point;
 }
 
-bool Snapshots::clock_is_behind() const {
+bool Snapshots::clock_is_behind(VolumeId volume) const {
+  const std::vector<Point>& points = points_.all(volume);
   // Points that follow each other quickly are stamped a few milliseconds ahead.
-  return !points_.all().empty() && points_.all().back().time > engine_.clock().wall() + std::chrono::seconds(1);
+  return !points.empty() && points.back().time > engine_.clock().wall() + std::chrono::seconds(1);
 }
 
-void Snapshots::require_can_create(const std::string& name, const std::optional<std::string>& at) const {
+void Snapshots::require_name_free(const std::string& name, VolumeId volume) const {
+  const Volumes& volumes = engine_.volumes();
+  require_volume(volumes, volume);
+  if (points_.find(name, volume) != nullptr) {
+    throw Error(EEXIST, "the snapshot '{}'{} exists; delete it or choose another name", name,
+                of_volume(volumes, volume));
+  }
+  require_plain_snapshot_name(volumes, volume, name);
+}
+
+void Snapshots::require_can_create(const std::string& name, const std::optional<std::string>& at,
+                                   VolumeId volume) const {
   require_good_name(name);
-  if (points_.find(name) != nullptr)
-    throw Error(EEXIST, "the snapshot '{}' exists; delete it or choose another name", name);
-  if (points_.named_count() >= kMaxSnapshots)
+  const std::vector<VolumeId> chosen = volume == kEveryVolume ? engine_.volumes().all() : std::vector{volume};
+  for (const VolumeId each : chosen) require_name_free(name, each);
+  const bool with_main = chosen.front() == kMainDisk;
+  if (with_main && points_.named_count() >= kMaxSnapshots)
     throw Error(ENOSPC, "the limit is {} snapshots; delete one", kMaxSnapshots);
-  if (at && !find_time(*at).name.empty())
-    throw Error(EEXIST, "that point is already the snapshot '{}'; use that name", find_time(*at).name);
+  if (points_.named_count(kEveryVolume) + chosen.size() - (with_main ? 1 : 0) > kMaxVolumeSnapshots) {
+    throw Error(ENOSPC, "the limit is {} snapshots of all volumes together; delete some", kMaxVolumeSnapshots);
+  }
+  if (at && !find_time(*at, volume).name.empty())
+    throw Error(EEXIST, "that point is already the snapshot '{}'; use that name", find_time(*at, volume).name);
 }
 
-void Snapshots::require_can_remove(Lock& lock, const std::string& name) {
+void Snapshots::require_can_remove(Lock& lock, const std::string& name, VolumeId volume) {
   if (name.starts_with('@')) throw Error(EINVAL, "recovery points expire by themselves; give a snapshot's name");
-  reader_left_.wait_for(lock, kDisconnectGrace, [&]() REQUIRES(engine_lock) { return !is_read(find(name).epoch); });
-  require_unread(name);
+  reader_left_.wait_for(lock, kDisconnectGrace, [&]() REQUIRES(engine_lock) {
+    return !is_read({volume, find(name, volume).epoch});
+  });
+  require_unread(name, volume);
 }
 
-void Snapshots::require_can_roll_back(Lock& lock, const std::string& name) {
-  reader_left_.wait_for(lock, kDisconnectGrace, [&]() REQUIRES(engine_lock) { return readers_.empty(); });
-  std::ignore = find_exact(name);
-  require_no_readers();
+void Snapshots::await_no_readers(Lock& lock, VolumeId volume) {
+  reader_left_.wait_for(lock, kDisconnectGrace, [&]() REQUIRES(engine_lock) { return reader_count(volume) == 0; });
 }
 
-void Snapshots::require_unread(const std::string& name) const {
-  if (is_read(find(name).epoch))
+void Snapshots::require_can_roll_back(Lock& lock, const std::string& name, VolumeId volume) {
+  await_no_readers(lock, volume);
+  std::ignore = find_exact(name, volume);
+  require_no_readers(volume);
+}
+
+void Snapshots::require_unread(const std::string& name, VolumeId volume) const {
+  if (is_read({volume, find(name, volume).epoch}))
     throw Error(EBUSY, "the snapshot '{}' is being read; disconnect its clients first, which `logdisk clients` lists",
                 name);
 }
 
-void Snapshots::require_no_readers() const {
-  if (readers_.empty()) return;
+void Snapshots::require_no_readers(VolumeId volume) const {
+  if (reader_count(volume) == 0) return;
   throw Error(
       EBUSY,
       "a rollback would change the disk under {} connection(s); unmount and detach first, or see `logdisk clients`",
-      reader_count());
+      reader_count(volume));
 }
 
-void Snapshots::create(Lock& lock, const std::string& name, const std::optional<std::string>& at) {
-  admit(lock);
-  require_can_create(name, at);
+void Snapshots::create(Lock& lock, const std::string& name, const std::optional<std::string>& at, VolumeId volume) {
+  admit_when_settled(lock, volume, {});
+  require_can_create(name, at, volume);
   if (at) {
-    points_.give_name(find_time(*at).epoch, name);
-  } else if (!points_.add(name)) {
-    throw Error(points_.obstacle().value());
+    points_.give_name({volume, find_time(*at, volume).epoch}, name);
+  } else if (!points_.add(name, volume)) {
+    throw Error(points_.obstacle(volume).value());
   }
   engine_.flush_now(lock);
 }
 
-void Snapshots::remove(Lock& lock, const std::string& name) {
-  require_can_remove(lock, name);
+void Snapshots::remove(Lock& lock, const std::string& name, VolumeId volume) {
+  require_can_remove(lock, name, volume);
   // Wait for a rollback only if this point is its target: the rollback may need the room of any other point.
   do {
-    if (find(name).epoch == rollback_.target()) rollback_.finish(lock, ignore_progress);
+    if (View(volume, find(name, volume).epoch) == rollback_.target()) rollback_.finish(lock, ignore_progress);
   } while (!engine_.admit(lock, {}));
-  require_unread(name);
-  if (is_rollback_target(find(name).epoch)) {
+  require_unread(name, volume);
+  const View point(volume, find(name, volume).epoch);
+  if (is_rollback_target(point))
     throw Error(EBUSY, "the disk is being rolled back to '{}'; wait for that to end", name);
-  }
-  points_.forget({&find(name).epoch, 1});
+  points_.forget({&point, 1});
   engine_.flush_now(lock);
 }
 
-void Snapshots::rollback(Lock& lock, const std::string& name, bool keep_present, const Progress& progress) {
-  require_can_roll_back(lock, name);
+void Snapshots::rollback(Lock& lock, const std::string& name, bool keep_present, const Progress& progress,
+                         VolumeId volume) {
+  require_can_roll_back(lock, name, volume);
   {
-    const auto target = targets_.insert(find_exact(name).epoch);
+    const auto target = targets_.emplace(View(volume, find_exact(name, volume).epoch), 0);
     const AtExit done([&]() REQUIRES(engine_lock) { targets_.erase(target); });
-    const Rollback::Weight weight = admit_rollback(lock, *target);
-    if (keep_present && points_.disk_changed_since_last()) points_.add({});
-    rollback_.begin(*target, weight);
-    lineage_.note_rollback();
-    ++writers_seen_;
+    const Rollback::Weight weight = admit_rollback(lock, target->first, target->second);
+    if (keep_present && points_.disk_changed_since_last(volume)) points_.add({}, volume);
+    rollback_.begin(target->first, weight);
+    if (volume == kMainDisk) lineage_.note_rollback();
+    note_writer(volume);
   }
   engine_.flush_now(lock);
   try {
@@ -154,12 +182,12 @@ void Snapshots::rollback(Lock& lock, const std::string& name, bool keep_present,
 }
 
 // Returns with the room set aside, no client attached and no other rollback under way.
-Rollback::Weight Snapshots::admit_rollback(Lock& lock, Epoch target) {
+Rollback::Weight Snapshots::admit_rollback(Lock& lock, View target, const uint64_t& writers) {
   Rollback::Weight weight;
   for (std::optional<uint64_t> weighed;;) {
     while (rollback_.target()) rollback_.finish(lock, ignore_progress);
-    require_no_readers();
-    if (std::exchange(weighed, writers_seen_) != writers_seen_) {
+    require_no_readers(target.volume);
+    if (std::exchange(weighed, writers) != writers) {
       weight = rollback_.weigh(lock, target);
       continue;
     }
@@ -173,31 +201,43 @@ Rollback::Weight Snapshots::admit_rollback(Lock& lock, Epoch target) {
   }
 }
 
-bool Snapshots::is_rollback_target(Epoch point) const {
-  return point == rollback_.target() || targets_.contains(point);
+bool Snapshots::is_rollback_target(View point) const { return point == rollback_.target() || targets_.contains(point); }
+
+bool Snapshots::prepares_rollback(VolumeId volume) const {
+  return std::ranges::any_of(targets_, [&](const auto& target) { return target.first.volume == volume; });
 }
 
-void Snapshots::add_reader(Epoch view) {
+void Snapshots::admit_when_settled(Lock& lock, VolumeId volume, const Demand& demand) {
+  const auto is_unsettled = [&]() REQUIRES(engine_lock) {
+    return rollback_.target() && (volume == kEveryVolume || rollback_.target()->volume == volume);
+  };
+  do {
+    if (is_unsettled()) rollback_.finish(lock, ignore_progress);
+  } while (!engine_.admit(lock, demand) || is_unsettled());
+}
+
+void Snapshots::note_writer(VolumeId volume) {
+  ++writers_seen_;
+  for (auto& [target, writers] : targets_) writers += target.volume == volume ? 1 : 0;
+}
+
+void Snapshots::add_reader(View view) {
   ++readers_[view];
-  if (view == kLive) ++writers_seen_;
+  if (view.is_live()) note_writer(view.volume);
 }
 
-void Snapshots::remove_reader(Epoch view) {
+void Snapshots::remove_reader(View view) {
   if (--readers_[view] == 0) readers_.erase(view);
   reader_left_.notify_all();
 }
 
-uint64_t Snapshots::reader_count() const {
+uint64_t Snapshots::reader_count(VolumeId volume) const {
+  const bool of_all = volume == kEveryVolume;
+  const auto end = readers_.upper_bound(volume);
   uint64_t count = 0;
-  for (const auto& [view, readers] : readers_) count += readers;
+  for (auto each = of_all ? readers_.begin() : readers_.lower_bound({volume, {}}); each != end; ++each)
+    count += each->second;
   return count;
-}
-
-// Finishes any rollback before admitting a new point, which would otherwise show half of the rollback.
-void Snapshots::admit(Lock& lock) {
-  do {
-    rollback_.finish(lock, ignore_progress);
-  } while (!engine_.admit(lock, {}) || rollback_.target());
 }
 
 }  // namespace logdisk

@@ -194,7 +194,7 @@ TEST(Snapshots, EveryLimitOnPointsRefusesBeforeAnythingIsLogged) {
       while (!rig.engine().admit(lock, {})) continue;
     } while (rig.engine().points().add({}));
   }
-  EXPECT_EQ(rig.tables().catalog.points().size(), kMaxPoints);
+  EXPECT_EQ(rig.tables().main().catalog.points().size(), kMaxPoints);
   EXPECT_EQ(error_of([&] { rig.snapshot("one too many"); }), ENOSPC);
   rig.write(0, 1);
   rig.engine().flush();
@@ -223,7 +223,7 @@ TEST(Snapshots, ARollbackThatAFaultInterruptsBlocksNoDeletionAndEndsByItself) {
 TEST(History, ThinsWithAgeAndExpires) {
   Rig rig(small_geometry(), {.history = 6h});
   tick(rig, 1, 3001);
-  EXPECT_LT(rig.tables().catalog.points().size(), 200U);
+  EXPECT_LT(rig.tables().main().catalog.points().size(), 200U);
   EXPECT_EQ(tag_at(rig, "@-25s"), 2997U);
   for (const uint32_t minutes : {10U, 60U, 359U}) {
     const uint32_t age = 3000 - tag_at(rig, fmt::format("@-{}m", minutes));
@@ -238,19 +238,19 @@ TEST(History, TakesNoPointWhenNothingWasWritten) {
   tick(rig, 1, 3);
   rig.clock.advance(5h);
   rig.settle();
-  EXPECT_EQ(rig.tables().catalog.points().size(), 1U);
+  EXPECT_EQ(rig.tables().main().catalog.points().size(), 1U);
   EXPECT_EQ(tag_at(rig, "@-10m"), 2U);
 }
 
 TEST(History, SurvivesARestartAndAClockThatStepsBack) {
   Rig rig(small_geometry(), {.history = 1h});
   tick(rig, 1, 10);
-  const std::string fifth = '@' + format_time(rig.tables().catalog.points()[4].time);
+  const std::string fifth = '@' + format_time(rig.tables().main().catalog.points()[4].time);
   rig.engine().flush();
   rig.clock.start -= 24h;
   rig.open();
   tick(rig, 10, 20);
-  EXPECT_EQ(rig.tables().catalog.points().size(), 19U);
+  EXPECT_EQ(rig.tables().main().catalog.points().size(), 19U);
   EXPECT_EQ(tag_at(rig, fifth), 5U);
 }
 
@@ -258,7 +258,7 @@ TEST(History, GivesWayToWritesEvenIfItIsBeingRead) {
   Rig rig(small_geometry(32 * kMiB), {.history = 1h});
   fill(rig, 1);
   tick(rig, 2, 4);
-  const Epoch read = rig.tables().catalog.points().front().epoch;
+  const Epoch read = rig.tables().main().catalog.points().front().epoch;
   rig.image().snapshots.add_reader(read);
   churn(rig, 1000, 5);
   EXPECT_EQ(rig.read(0, read), 2U);
@@ -279,9 +279,9 @@ TEST(History, IsNotSpentOnARollbackThatIsThenRefused) {
   tick(rig, 2, 6);
   rig.image().compact(ignore_progress);
   rig.store.host_limit_bytes = rig.store.host_bytes();
-  const size_t points = rig.tables().catalog.points().size();
+  const size_t points = rig.tables().main().catalog.points().size();
   EXPECT_EQ(error_of([&] { rig.rollback("empty"); }), ENOSPC);
-  EXPECT_EQ(rig.tables().catalog.points().size(), points);
+  EXPECT_EQ(rig.tables().main().catalog.points().size(), points);
   EXPECT_EQ(rig.read(0), 5U);
 }
 
@@ -297,11 +297,11 @@ TEST(History, IsNotSpentOnDefragmenting) {
   };
   for (uint64_t block = 2048; has_room(); ++block) rig.write(block, 1);
   Lock lock = rig.lock();
-  const size_t points = rig.tables().catalog.points().size();
+  const size_t points = rig.tables().main().catalog.points().size();
   rig.image().defragmenter.write_back(lock, {1024});
   EXPECT_TRUE(rig.image().defragmenter.step_urgently(lock));
   EXPECT_EQ(rig.image().cleaner.stats().blocks_reordered, 0U);
-  EXPECT_EQ(rig.tables().catalog.points().size(), points);
+  EXPECT_EQ(rig.tables().main().catalog.points().size(), points);
 }
 
 TEST(History, IsKeptWithoutTheParameterAndDeletedByZero) {
@@ -312,7 +312,7 @@ TEST(History, IsKeptWithoutTheParameterAndDeletedByZero) {
     rig.settings.history = span;
     rig.open();
     tick(rig, 4, 6);
-    EXPECT_EQ(rig.tables().catalog.points().size(), points);
+    EXPECT_EQ(rig.tables().main().catalog.points().size(), points);
   }
 }
 

@@ -20,7 +20,7 @@ class WaitingReads {
  public:
   using List = std::function<void(std::vector<ByteRange>&)>;
 
-  WaitingReads(Engine& engine, Epoch view, List list) : early_(engine, view), list_(std::move(list)) {}
+  WaitingReads(Engine& engine, View view, List list) : early_(engine, view), list_(std::move(list)) {}
 
   // Call for each read. Returns false if the caller must do it.
   bool take(uint64_t offset, std::span<std::byte> buffer);

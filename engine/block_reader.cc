@@ -30,6 +30,22 @@ constexpr int kOptimisticTries = 3;
 }  // namespace
 
 Moment BlockReader::run(Caching caching, Bridging bridging) {
+  const Moment planned = read_store(caching, bridging);
+  if (base_) read_base();
+  return planned;
+}
+
+// The base never changes, so no race matters here.
+void BlockReader::read_base() {
+  const auto is_in_base = [this](size_t i) { return mappings_[i].place() == kOriginPlace; };
+  for (size_t first = 0, end = 1; first < mappings_.size(); first = end++) {
+    if (!is_in_base(first)) continue;
+    while (end < mappings_.size() && is_in_base(end) && lbas_[end] == lbas_[end - 1] + 1) ++end;
+    base_->read(lbas_[first], blocks_.subspan(first, end - first));
+  }
+}
+
+Moment BlockReader::read_store(Caching caching, Bridging bridging) {
   for (int tries = 1;; ++tries) {
     Lock lock(core_.mutex);
     plan(look_up(core_, lock, view_, lbas_));
@@ -55,6 +71,7 @@ Moment BlockReader::run(Caching caching, Bridging bridging) {
 bool BlockReader::try_to_plan() {
   std::optional<std::vector<Mapping>> mappings = look_up_if_loaded(core_, view_, lbas_);
   if (mappings) plan(std::move(*mappings));
+  if (base_) throw Error(ENOTSUP, "the base cannot be read early");
   return mappings.has_value();
 }
 
@@ -92,6 +109,10 @@ bool BlockReader::copy_from_memory(size_t index) {
   const Pba place = mappings_[index].place();
   if (!place) {
     blocks_[index].bytes.fill({});
+    return true;
+  }
+  if (place == kOriginPlace) {
+    if (!base_) base_ = require_base(core_);
     return true;
   }
   if (!core_.geometry.contains(place)) {
@@ -137,7 +158,7 @@ bool BlockReader::fetch_alone(size_t index) {
 
 RecentChanges::Found BlockReader::changes() const {
   const auto [first, end] = lbas_.bounds();
-  return core_.tables.changes.since(planned_, first, end);
+  return core_.tables.changes.since(planned_, lba_in(view_.volume, first), lba_in(view_.volume, end));
 }
 
 // Returns true if the read must start over, because a block changed and its place may have been given to other data.
@@ -145,7 +166,7 @@ RecentChanges::Found BlockReader::changes() const {
 bool BlockReader::overtaken(uint64_t reuses) {
   const RecentChanges::Found found = changes();
   if (!found.any()) return false;
-  const auto changed = [&](size_t i) { return found.contains(lbas_[i]); };
+  const auto changed = [&](size_t i) { return found.contains(lba_at(i)); };
   const auto reused = [&](size_t i) REQUIRES(engine_lock) {
     return core_.tables.segments.reused_since(reuses, mappings_[i].place());
   };
@@ -164,9 +185,9 @@ void BlockReader::note_fetched(Caching caching) {
 
 Error BlockReader::bad_block(size_t index) {
   ++core_.counters.bad_blocks;
-  core_.note_damage(lbas_[index], mappings_[index].place());
-  return {EIO, "the block at disk offset {} is damaged ({}); rewrite it, and run `logdisk check` to find others",
-          byte_offset(lbas_[index]), problem_.empty() ? "it fails its checksum" : problem_};
+  core_.note_damage(lba_at(index), mappings_[index].place());
+  return {EIO, "the block at {} is damaged ({}); rewrite it, and run `logdisk check` to find others",
+          core_.tables.timelines.describe(lba_at(index)), problem_.empty() ? "it fails its checksum" : problem_};
 }
 
 }  // namespace logdisk

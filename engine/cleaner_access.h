@@ -21,6 +21,7 @@
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/format/volume_format.h"
 #include "engine/log/log_writer.h"
 #include "engine/lookup.h"
 #include "engine/store/bridging.h"
@@ -33,6 +34,8 @@
 #include "engine/tables/room.h"
 #include "engine/tables/segments.h"
 #include "engine/tables/tables.h"
+#include "engine/tables/timeline.h"
+#include "engine/tables/unneeded.h"
 #include "engine/tables/version_tree.h"
 
 namespace logdisk {
@@ -53,11 +56,12 @@ class CleanerAccess {
   // ---- Looking up what may have to be read from the store
 
   Survey survey(Lock& lock, Pba first) REQUIRES(engine_lock) { return logdisk::survey(core_, lock, first); }
-  std::vector<Mapping> look_up_live(Lock& lock, Lba first, uint64_t count) REQUIRES(engine_lock) {
-    return look_up(core_, lock, kLive, {first, count});
-  }
-  Lba skip_unmapped(Lock& lock, Lba from, Lba end) REQUIRES(engine_lock) {
-    return logdisk::skip_unmapped(core_, lock, kLive, from, end);
+  // What a volume or a remnant has set in [first, end) itself.
+  std::vector<MapItem> look_up_live(Lock& lock, Lba first, Lba end) REQUIRES(engine_lock) {
+    std::vector<MapItem> items;
+    load(lock, [&]() REQUIRES(engine_lock) { items = core_.tables.map.items_in(first, end); });
+    core_.tables.evict();
+    return items;
   }
   const Block* cached(Pba place) REQUIRES(engine_lock) { return core_.tables.blocks.find(place); }
   void fetch_all(std::span<Fetch> fetches, uint64_t group_blocks = 1) EXCLUDES(engine_lock) {
@@ -79,8 +83,15 @@ class CleanerAccess {
   void visit_versions(const VersionTree::Search& search, const VersionTree::Visitor& visitor) REQUIRES(engine_lock) {
     core_.tables.versions.visit(search, visitor);
   }
-  std::vector<Deaths> deaths_within(Gap gap, uint64_t enough) REQUIRES(engine_lock) {
-    return core_.tables.deaths.within(gap, enough);
+  std::vector<Deaths> deaths_within(Gap gap, const DeathIndex::Key& first, uint64_t enough) REQUIRES(engine_lock) {
+    return core_.tables.deaths.within(gap, first, enough);
+  }
+  Lba skip_unmapped(Lba from, Lba end) REQUIRES(engine_lock) { return core_.tables.map.skip_unmapped(from, end); }
+  std::optional<Version> first_version_in(Lba first, Lba end) REQUIRES(engine_lock) {
+    return core_.tables.versions.first_in(first, end);
+  }
+  std::vector<Entry> find_unneeded(Lba group) REQUIRES(engine_lock) {
+    return logdisk::find_unneeded(core_.tables, group);
   }
   void touch(std::span<const Entry> entries) REQUIRES(engine_lock) { core_.tables.touch(entries); }
   void touch_to_index(std::span<const Version> versions) REQUIRES(engine_lock) {
@@ -149,7 +160,10 @@ class CleanerAccess {
 
   // ---- Changes to the tables that no reader can see, and that therefore need no entry
 
-  void clear_forgotten() REQUIRES(engine_lock) { core_.tables.forgotten.clear(); }
+  void clear_forgotten(VolumeId volume) REQUIRES(engine_lock) { core_.tables.timelines.at(volume).forgotten.clear(); }
+  void clear_suspect(Lba group) REQUIRES(engine_lock) { core_.tables.timelines.suspects.erase(group); }
+  void mark_swept(VolumeId volume) REQUIRES(engine_lock) { core_.tables.timelines.at(volume).unswept = 0; }
+  void mark_tidy(VolumeId volume) REQUIRES(engine_lock) { core_.tables.timelines.untidy.erase(volume); }
   void add_to_index(std::span<const Version> versions) REQUIRES(engine_lock) {
     core_.log.or_fail([&]() REQUIRES(engine_lock) {
       for (const Version& version : versions) core_.tables.deaths.add(version);
@@ -157,7 +171,7 @@ class CleanerAccess {
   }
   void mark_index_complete() REQUIRES(engine_lock) {
     core_.tables.pages.rewrite(PageTree::kRoot);
-    core_.tables.totals.unindexed = {};
+    for (Timeline& timeline : core_.tables.timelines.all()) timeline.unindexed = {};
   }
   // Frees the first page, if any, of the free list that format version 1 kept in the version tree.
   void release_listed_page(Lock& lock) REQUIRES(engine_lock) {

@@ -21,6 +21,7 @@
 #include "engine/store/store.h"
 #include "engine/tables/block_map.h"
 #include "engine/tables/segments.h"
+#include "engine/tables/timeline.h"
 
 namespace logdisk {
 namespace {
@@ -42,7 +43,8 @@ Core::Core(Store& opened, Clock& time, Background& upper, const Geometry& sizes,
       tables(store, geometry, root, options.cache_bytes / kBlockBytes),
       room(geometry, tables),
       log(store, clock, geometry, tables.segments, image_id),
-      schedule(tables.pages, log.length(), tables.work()) {
+      schedule(tables.pages, log.length(), tables.work()),
+      base(options.base) {
   tables.moves_keep_age = options.moves_keep_age;
   tables.pages.report_damage_to([this]() REQUIRES(engine_lock) {
     if (!tables.damage.in_tables()) bells.checkpoint.ring();
@@ -110,10 +112,22 @@ void Core::commit_loaded(std::span<Entry> entries, std::span<const std::byte* co
   wanting ? bells.cleaner.ring() : bells.cleaner.nudge();
 }
 
+Shortage Core::lack_of_capacity(const Demand& demand, uint64_t new_pages) const {
+  const Timeline* volume = demand.new_blocks > 0 ? tables.timelines.find(demand.volume) : nullptr;
+  const uint64_t quota = volume != nullptr ? volume->profile.quota_blocks : 0;
+  if (quota != 0 && demand.new_blocks > excess(quota, volume->own_blocks)) return Shortage::kQuota;
+  const uint64_t blocks = demand.new_blocks;
+  if (tables.totals.restoring && !demand.restores && blocks + new_pages > 0 &&
+      !(rollback_pages && room.fits(new_pages + *rollback_pages, blocks))) {
+    return Shortage::kRollback;
+  }
+  const bool fits = (blocks == 0 || blocks <= room.spare_blocks()) && (new_pages == 0 || room.fits(new_pages));
+  return fits ? Shortage::kNone : Shortage::kCapacity;
+}
+
 Shortage Core::shortage(const Demand& demand) {
-  if (demand.new_blocks > 0 && demand.new_blocks > room.spare_blocks()) return Shortage::kCapacity;
   const uint64_t pages = room.pages_for(demand.new_versions, false) + demand.new_pages;
-  if (pages > 0 && !room.fits(pages)) return Shortage::kCapacity;
+  if (const Shortage lack = lack_of_capacity(demand, pages); lack != Shortage::kNone) return lack;
   if (schedule.overdue()) return Shortage::kCheckpoint;
 
   uint64_t needed = std::max(demand.segments(geometry), geometry.segments_for(demand.log_blocks) + cleaner_segments);
@@ -144,7 +158,11 @@ uint64_t Core::provision(uint64_t count, uint64_t new_pages) {
 void Core::note_damage(Lba lba, Pba place) {
   try {
     // The block may have died since it was read. Nothing would ever take it off the list then.
-    if (tables.version_at(lba, place) && tables.damage.add({lba, place})) bells.checkpoint.ring();
+    for (const Timeline* at = tables.timelines.find(volume_of(lba)); at != nullptr; at = at->origin) {
+      if (!tables.version_at(lba_in(at->id, block_of(lba)), place)) continue;
+      if (tables.damage.add({lba, place})) bells.checkpoint.ring();
+      return;
+    }
   } catch (const Error&) {
     // The caller reports the block anyway, and the next read of it tries again.
   }

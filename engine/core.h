@@ -6,6 +6,8 @@
 #include <cstddef>
 #include <cstdint>
 #include <functional>
+#include <memory>
+#include <optional>
 #include <set>
 #include <span>
 
@@ -19,6 +21,7 @@
 #include "engine/format/geometry.h"
 #include "engine/log/checkpoint_schedule.h"
 #include "engine/log/log_writer.h"
+#include "engine/store/base.h"
 #include "engine/store/store.h"
 #include "engine/tables/room.h"
 #include "engine/tables/tables.h"
@@ -59,7 +62,7 @@ struct Core {
   uint64_t provision(uint64_t count, uint64_t new_pages = 0) REQUIRES(engine_lock);
   [[nodiscard]] bool checkpoint_due() const REQUIRES(engine_lock) { return schedule.due(room.spare_blocks()); }
 
-  // Lists a block as damaged, and wakes the checkpoint thread to save the list.
+  // Lists a block of the volume or of an origin as damaged, and wakes the checkpoint thread to save the list.
   void note_damage(Lba lba, Pba place) REQUIRES(engine_lock);
 
   // Runs `change` with the lock released. If it throws, the error is fatal.
@@ -84,6 +87,11 @@ struct Core {
   LogWriter log GUARDED_BY(engine_lock);
   CheckpointSchedule schedule GUARDED_BY(engine_lock);
   Counters counters GUARDED_BY(engine_lock);
+  // Null if the image has none.
+  std::shared_ptr<Base> base GUARDED_BY(engine_lock);
+  // The table pages that were promised to the rollback under way. Not known after a restart.
+  std::optional<uint64_t> rollback_pages GUARDED_BY(engine_lock);
+
   // Set if applying a request failed half way. Live blocks then have old or new contents; past versions may be wrong.
   bool past_in_doubt GUARDED_BY(engine_lock) = false;
 
@@ -97,6 +105,7 @@ struct Core {
   [[nodiscard]] bool indexes(const Demand& demand) const REQUIRES(engine_lock) {
     return demand.indexed && room.may_index(demand.new_blocks);
   }
+  [[nodiscard]] Shortage lack_of_capacity(const Demand& demand, uint64_t new_pages) const REQUIRES(engine_lock);
   void touch(std::span<const Entry> entries) REQUIRES(engine_lock);
 
   Duration yielded_ GUARDED_BY(engine_lock){};

@@ -5,6 +5,7 @@
 
 #include "engine/base/engine_lock.h"
 #include "engine/base/thread_annotations.h"
+#include "engine/base/types.h"
 #include "engine/format/geometry.h"
 
 namespace logdisk {
@@ -16,6 +17,8 @@ struct Demand {
   uint64_t new_pages = 0;     // Other new table pages, beyond Room::kPageMargin.
   bool indexed = true;        // Whether its past versions go into the death index, if that has room.
   bool dispensable = false;   // Whether it should fail rather than cost a recovery point.
+  VolumeId volume;            // Whose quota the new blocks count against.
+  bool restores = false;      // Whether it is a step of the rollback that is under way.
 
   // The free segments that the request needs. Trims and other requests without data may use half of the cleaner's
   // reserve, since they must work on a full store.
@@ -26,6 +29,8 @@ struct Demand {
 
 enum class Shortage {
   kNone,
+  kQuota,       // The volume has its quota of blocks. The request gets ENOSPC, unless its recovery points free enough.
+  kRollback,    // The request may take room that a rollback under way was promised, so that must go first.
   kCapacity,    // Too much is live or pinned. The request gets ENOSPC, unless dropping recovery points frees enough.
   kCheckpoint,  // The log's tail or the dirty pages are at their limit, so a checkpoint must come first.
   kSegments,    // The request fits, but the cleaner must free a segment first.

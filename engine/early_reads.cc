@@ -41,7 +41,7 @@ struct EarlyReads::Read {
     kGivenUp,
   };
 
-  Read(Core& core, Epoch view, ByteRange wanted)
+  Read(Core& core, View view, ByteRange wanted)
       : range(wanted),
         blocks(wanted.offset, wanted.bytes),
         memory(make_blocks(blocks.count)),
@@ -56,7 +56,7 @@ struct EarlyReads::Read {
   State state = State::kUnplanned;
 };
 
-EarlyReads::EarlyReads(Engine& engine, Epoch view) : core_(*engine.core_), view_(view) {}
+EarlyReads::EarlyReads(Engine& engine, View view) : core_(*engine.core_), view_(view) {}
 
 EarlyReads::~EarlyReads() { drop_from(0); }
 

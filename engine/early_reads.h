@@ -28,7 +28,7 @@ class EarlyReads {
 
   enum class Taken { kNo, kFromMemory, kFromStore };
 
-  EarlyReads(Engine& engine, Epoch view);
+  EarlyReads(Engine& engine, View view);
   EarlyReads(const EarlyReads&) = delete;
   EarlyReads& operator=(const EarlyReads&) = delete;
   ~EarlyReads();
@@ -52,7 +52,7 @@ class EarlyReads {
   void retire(Read& read);
 
   Core& core_;
-  const Epoch view_;
+  const View view_;
   std::unique_ptr<ReadQueue> queue_;  // Made for the first read.
   Duration next_try_{};               // To make it.
   std::deque<std::unique_ptr<Read>> reads_;

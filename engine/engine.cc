@@ -20,8 +20,10 @@
 #include "engine/log/committer.h"
 #include "engine/log/group_commit.h"
 #include "engine/log/log_writer.h"
+#include "engine/store/base.h"
 #include "engine/store/store.h"
 #include "engine/tables/segments.h"
+#include "engine/tables/tables.h"
 
 namespace logdisk {
 
@@ -29,6 +31,7 @@ Engine::Engine(Store& store, Clock& clock, Background& background, const Geometr
                const EngineOptions& options)
     : core_(std::make_unique<Core>(store, clock, background, geometry, root, options)),
       points_(*core_),
+      volumes_(*core_),
       rollback_(*core_) {}
 
 Engine::~Engine() = default;
@@ -62,7 +65,7 @@ bool Engine::allocate_parts_in_use() {
 Geometry Engine::geometry() const { return core_->geometry; }
 
 Space Engine::space() const {
-  const Totals& totals = core_->tables.totals;
+  const Sums& totals = core_->tables.totals;
   const Segments& segments = core_->tables.segments;
   return {.live_blocks = totals.live_blocks,
           .used_blocks = segments.used_blocks(),
@@ -117,8 +120,12 @@ Damage Engine::damage() const {
   return {list.count, list.more != 0, list.tables != 0};
 }
 
+const BaseItem& Engine::base_item() const { return core_->tables.timelines.base; }
+
+std::shared_ptr<Base> Engine::base() const { return base_item().size.blocks > 0 ? core_->base : nullptr; }
+
 uint16_t Engine::repairs() const { return core_->tables.totals.repairs; }
-uint16_t Engine::rollbacks() const { return core_->tables.totals.rollbacks; }
+uint16_t Engine::rollbacks() const { return static_cast<uint16_t>(core_->tables.main().rollbacks); }
 LogPosition Engine::log_end() const { return core_->log.position(); }
 bool Engine::staging_is_shared() const { return core_->log.staging.outlives_process(); }
 uint64_t Engine::inherited_bytes() const { return core_->log.inheritance.blocks.size() * kBlockBytes; }

@@ -28,9 +28,11 @@
 #include "engine/format/geometry.h"
 #include "engine/points.h"
 #include "engine/rollback.h"
+#include "engine/volumes.h"
 
 namespace logdisk {
 
+class Base;
 struct Bridging;
 struct Core;
 class Store;
@@ -38,6 +40,7 @@ class Store;
 struct EngineOptions {
   uint64_t cache_bytes = 0;
   bool moves_keep_age = false;  // Whether a block that the cleaner moves keeps its old segment's age.
+  std::shared_ptr<Base> base;
 };
 
 // Whether blocks that a read fetches from the store are kept in the cache.
@@ -57,38 +60,41 @@ class Engine {
          const EngineOptions& options);
   ~Engine();
 
-  // ---- Reading. A view is kLive or a point's epoch. Every block is verified, and a bad one throws EIO.
+  // ---- Reading. Every block of the store is verified, and a bad one throws EIO.
 
   // Any offset and length within the disk. Returns whether a block had to come from the store.
-  bool read(Epoch view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
+  bool read(View view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
   // Reads whole blocks, up to kAtomicBytes, as they were at one moment. Returns that moment.
-  Moment read_blocks(Epoch view, Lba first, std::span<Block> blocks, Caching caching) EXCLUDES(engine_lock);
+  Moment read_blocks(View view, Lba first, std::span<Block> blocks, Caching caching) EXCLUDES(engine_lock);
   // Like read_blocks(), for any blocks.
-  void read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching, Bridging bridging)
+  void read_listed(View view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching, Bridging bridging)
       EXCLUDES(engine_lock);
   // The range's uncached blocks that lie in short runs, in the store's order.
-  std::vector<Lba> scattered_blocks(Epoch view, ByteRange range) EXCLUDES(engine_lock);
+  std::vector<Lba> scattered_blocks(View view, ByteRange range) EXCLUDES(engine_lock);
   // Drops the blocks from the cache.
-  void uncache(Epoch view, std::span<const Lba> lbas) EXCLUDES(engine_lock);
+  void uncache(View view, std::span<const Lba> lbas) EXCLUDES(engine_lock);
   // The present limit on cached blocks, which is what the tables leave of the cache.
   uint64_t block_cache_bytes() EXCLUDES(engine_lock);
   // Throws if no block of the view can be read at present, so that a failed read says nothing about its block.
-  void require_readable(Epoch view) EXCLUDES(engine_lock);
+  void require_readable(View view) EXCLUDES(engine_lock);
   // What the map has for each block, up to kAtomicBytes. A place may be reused at any time; a checksum stays true.
-  std::vector<Mapping> mappings(Epoch view, Lba first, uint64_t count) EXCLUDES(engine_lock);
+  std::vector<Mapping> mappings(View view, Lba first, uint64_t count) EXCLUDES(engine_lock);
   // Whether blocks that read_blocks() read at moment `read` are unchanged. Throws EIO if the view's point is gone.
-  bool is_current(Epoch view, const BlockRange& range, Moment read) EXCLUDES(engine_lock);
+  bool is_current(View view, const BlockRange& range, Moment read) EXCLUDES(engine_lock);
   // Brings a range into the cache, or as much of its start as fits.
-  void prefetch(Epoch view, uint64_t offset, uint64_t bytes) EXCLUDES(engine_lock);
+  void prefetch(View view, uint64_t offset, uint64_t bytes) EXCLUDES(engine_lock);
   // Says which parts of a range have data, from its start until the range ends or there are `most` extents.
-  std::vector<Extent> extents(Epoch view, uint64_t offset, uint64_t bytes, size_t most) EXCLUDES(engine_lock);
+  std::vector<Extent> extents(View view, uint64_t offset, uint64_t bytes, size_t most) EXCLUDES(engine_lock);
 
-  // ---- Changing the live disk. On return the change is visible to reads, and its space is reserved.
+  // ---- Changing a volume. On return the change is visible to reads, and its space is reserved.
   // Up to kAtomicBytes are one request in the log. More are several requests, in ascending order.
 
-  void write(uint64_t offset, std::span<const std::byte> data) EXCLUDES(engine_lock);
+  void write(uint64_t offset, std::span<const std::byte> data, VolumeId volume = kMainDisk) EXCLUDES(engine_lock);
   // Zeroes a range. Whole blocks are unmapped, so this serves for trimming too.
-  void zero(uint64_t offset, uint64_t bytes) EXCLUDES(engine_lock);
+  void zero(uint64_t offset, uint64_t bytes, VolumeId volume = kMainDisk) EXCLUDES(engine_lock);
+  // Copies the next piece of the base into the store, which changes no view. Returns false if there is no base any
+  // more.
+  bool flatten_some() EXCLUDES(engine_lock);
   // A client's flush: makes every change so far durable, on the log device if there is one. It may wait for other
   // clients to join (group commit).
   void flush() EXCLUDES(engine_lock);
@@ -101,6 +107,8 @@ class Engine {
 
   EngineMutex& mutex();
   Points& points() { return points_; }
+  Volumes& volumes() { return volumes_; }
+  [[nodiscard]] const Volumes& volumes() const { return volumes_; }
   Rollback& rollback() { return rollback_; }
 
   // Returns true if the demand can be met in this hold of the lock. Otherwise it waits, with the lock released, and
@@ -124,7 +132,11 @@ class Engine {
   [[nodiscard]] Commits commits() const REQUIRES(engine_lock);
   [[nodiscard]] bool log_device_failed() const REQUIRES(engine_lock);
   [[nodiscard]] Damage damage() const REQUIRES(engine_lock);
+  [[nodiscard]] const BaseItem& base_item() const REQUIRES(engine_lock);
+  // Null if the image has none.
+  [[nodiscard]] std::shared_ptr<Base> base() const REQUIRES(engine_lock);
   [[nodiscard]] uint16_t repairs() const REQUIRES(engine_lock);
+  // Of the main disk.
   [[nodiscard]] uint16_t rollbacks() const REQUIRES(engine_lock);
   [[nodiscard]] LogPosition log_end() const REQUIRES(engine_lock);
   // Whether acknowledged changes would outlive this process.
@@ -156,6 +168,7 @@ class Engine {
 
   std::unique_ptr<Core> core_;
   Points points_;
+  Volumes volumes_;
   Rollback rollback_;
 };
 

@@ -132,7 +132,7 @@ TEST(Faults, AnOutageOfAllOrMostReadsCostsNoHistoryAndNeedsNoRestart) {
     rig.store.read_fails = [&](const Transfer& read) { return read.offset >= readable_bytes && ++failures > 0; };
     EXPECT_EQ(error_of([&] { churn(rig, 4 * blocks_of(rig), 3, blocks_of(rig) - 400); }),
               readable_bytes > 0 ? ENOSPC : EIO);
-    EXPECT_EQ(rig.tables().catalog.points().size(), 1U);
+    EXPECT_EQ(rig.tables().main().catalog.points().size(), 1U);
     EXPECT_EQ(rig.core().counters.bad_blocks == 0, readable_bytes == 0);
     EXPECT_LT(failures, 16 * rig.core().geometry.segment_count);
     rig.store.read_fails = nullptr;

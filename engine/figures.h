@@ -11,8 +11,8 @@ namespace logdisk {
 
 // What the store holds.
 struct Space {
-  uint64_t live_blocks = 0;
-  uint64_t used_blocks = 0;      // The live blocks, and those that only points keep.
+  uint64_t live_blocks = 0;      // Of all volumes, and of the remnants that clones read.
+  uint64_t used_blocks = 0;      // The live blocks, and those that only points and forks keep.
   uint64_t capacity_blocks = 0;  // Writes get ENOSPC once used_blocks would pass this.
   uint64_t garbage_blocks = 0;   // Dead blocks in the segments that may be cleaned.
   uint64_t crc_blocks = 0;       // Used blocks that still have the checksum of format version 1.

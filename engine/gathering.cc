@@ -24,7 +24,7 @@ constexpr uint64_t kLongRunBlocks = 8;
 
 }  // namespace
 
-std::vector<Lba> Engine::scattered_blocks(Epoch view, ByteRange range) {
+std::vector<Lba> Engine::scattered_blocks(View view, ByteRange range) {
   Core& core = *core_;
   const BlockRange blocks(range.offset, range.bytes);
   std::vector<std::pair<Pba, Lba>> found;
@@ -48,7 +48,7 @@ std::vector<Lba> Engine::scattered_blocks(Epoch view, ByteRange range) {
   return lbas;
 }
 
-void Engine::uncache(Epoch view, std::span<const Lba> lbas) {
+void Engine::uncache(View view, std::span<const Lba> lbas) {
   Core& core = *core_;
   for (size_t done = 0; done < lbas.size(); done += kMappingsPerPage) {
     Lock lock(core.mutex);

@@ -3,6 +3,7 @@
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <vector>
 
@@ -12,13 +13,15 @@
 #include "engine/core.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/store/base.h"
+#include "engine/tables/timeline.h"
 
 namespace logdisk {
 namespace {
 
-void resolve_all(Core& core, Epoch view, BlockList lbas, std::vector<Mapping>& mappings) REQUIRES(engine_lock) {
+void resolve_all(Core& core, View view, BlockList lbas, std::vector<Mapping>& mappings) REQUIRES(engine_lock) {
   const auto [first, end] = lbas.bounds();
-  require_within(core, byte_offset(first), (end - first) * kBlockBytes);
+  require_within(core, view.volume, byte_offset(first), (end - first) * kBlockBytes);
   require_view(core, view);
   mappings.resize(lbas.size());
   for (size_t i = 0; i < lbas.size(); ++i) mappings[i] = core.tables.resolve(view, lbas[i]);
@@ -26,30 +29,44 @@ void resolve_all(Core& core, Epoch view, BlockList lbas, std::vector<Mapping>& m
 
 }  // namespace
 
-void require_view(const Core& core, Epoch view) {
-  if (view != kLive && core.tables.catalog.find(view) == nullptr) {
+Timeline& require_volume(const Core& core, VolumeId volume) {
+  Timeline* timeline = core.tables.timelines.find(volume);
+  if (timeline == nullptr || timeline->deleted != 0) throw Error(EIO, "the volume has been deleted");
+  return *timeline;
+}
+
+void require_view(const Core& core, View view) {
+  const Timeline& timeline = require_volume(core, view.volume);
+  if (!view.is_live() && timeline.catalog.find(view.epoch) == nullptr) {
     throw Error(EIO, "the recovery point was dropped to make room; name a point to keep it");
   }
-  if (core.past_in_doubt && (view != kLive || core.tables.totals.restoring)) {
-    throw Error(EIO, "the past cannot be read after a failure: {}; restart the server", core.log.failure());
+  // A tree that was left half changed may give any answer, and named volumes lie in one.
+  if (core.past_in_doubt && (view != kLive || core.tables.is_restoring(kMainDisk))) {
+    throw Error(EIO, "{} cannot be read after a failure: {}; restart the server", view.volume ? "volumes" : "the past",
+                core.log.failure());
   }
 }
 
-void require_within(const Core& core, uint64_t offset, uint64_t bytes) {
-  const Geometry& geometry = core.geometry;
-  if (offset > geometry.disk_bytes() || bytes > geometry.disk_bytes() - offset) {
-    throw Error(EINVAL, "{} bytes at offset {} lie beyond the disk's {} bytes", bytes, offset, geometry.disk_bytes());
+const std::shared_ptr<Base>& require_base(const Core& core) {
+  if (!core.base) throw Error(kBaseError, "the image has a base, which was not given; serve it with base=");
+  return core.base;
+}
+
+void require_within(const Core& core, VolumeId volume, uint64_t offset, uint64_t bytes) {
+  const uint64_t size = core.tables.timelines.size_of(require_volume(core, volume)).blocks * kBlockBytes;
+  if (offset > size || bytes > size - offset) {
+    throw Error(EINVAL, "{} bytes at offset {} lie beyond the disk's {} bytes", bytes, offset, size);
   }
 }
 
-std::vector<Mapping> look_up(Core& core, Lock& lock, Epoch view, BlockList lbas) {
+std::vector<Mapping> look_up(Core& core, Lock& lock, View view, BlockList lbas) {
   std::vector<Mapping> mappings;
   core.tables.pages.load(lock, [&]() REQUIRES(engine_lock) { resolve_all(core, view, lbas, mappings); });
   core.tables.evict();
   return mappings;
 }
 
-std::optional<std::vector<Mapping>> look_up_if_loaded(Core& core, Epoch view, BlockList lbas) {
+std::optional<std::vector<Mapping>> look_up_if_loaded(Core& core, View view, BlockList lbas) {
   std::vector<Mapping> mappings;
   if (core.tables.pages.rehearse([&]() REQUIRES(engine_lock) { resolve_all(core, view, lbas, mappings); })) {
     return mappings;
@@ -57,7 +74,7 @@ std::optional<std::vector<Mapping>> look_up_if_loaded(Core& core, Epoch view, Bl
   return std::nullopt;
 }
 
-Lba skip_unmapped(Core& core, Lock& lock, Epoch view, Lba from, Lba end) {
+Lba skip_unmapped(Core& core, Lock& lock, View view, Lba from, Lba end) {
   Lba next;
   core.tables.pages.load(lock, [&]() REQUIRES(engine_lock) {
     require_view(core, view);

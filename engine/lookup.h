@@ -1,9 +1,10 @@
-// Finding where a view's logical blocks lie. A view is kLive or a point's epoch. Private to engine/.
+// Finding where a view's logical blocks lie. Blocks are numbered within the view's volume. Private to engine/.
 #pragma once
 
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <span>
 #include <utility>
@@ -14,6 +15,8 @@
 #include "engine/base/types.h"
 #include "engine/core.h"
 #include "engine/format/format.h"
+#include "engine/store/base.h"
+#include "engine/tables/timeline.h"
 
 namespace logdisk {
 
@@ -39,15 +42,19 @@ class BlockList {
 };
 
 // The blocks' mappings, all at one instant.
-std::vector<Mapping> look_up(Core& core, Lock& lock, Epoch view, BlockList lbas) REQUIRES(engine_lock);
+std::vector<Mapping> look_up(Core& core, Lock& lock, View view, BlockList lbas) REQUIRES(engine_lock);
 // Like look_up(), but returns nothing if that would have to read a page.
-std::optional<std::vector<Mapping>> look_up_if_loaded(Core& core, Epoch view, BlockList lbas) REQUIRES(engine_lock);
+std::optional<std::vector<Mapping>> look_up_if_loaded(Core& core, View view, BlockList lbas) REQUIRES(engine_lock);
 // The first block in [from, end) that may be mapped in `view`, or `end` if there is none.
-Lba skip_unmapped(Core& core, Lock& lock, Epoch view, Lba from, Lba end) REQUIRES(engine_lock);
+Lba skip_unmapped(Core& core, Lock& lock, View view, Lba from, Lba end) REQUIRES(engine_lock);
 
-// Throws EIO if the view's point is gone, or if a fatal error may have corrupted its past versions.
-void require_view(const Core& core, Epoch view) REQUIRES(engine_lock);
-// Throws EINVAL unless the range lies within the disk.
-void require_within(const Core& core, uint64_t offset, uint64_t bytes) REQUIRES(engine_lock);
+// Throws EIO if the volume is gone.
+Timeline& require_volume(const Core& core, VolumeId volume) REQUIRES(engine_lock);
+// Throws EIO if the view's volume or point is gone, or if a fatal error may have corrupted its past versions.
+void require_view(const Core& core, View view) REQUIRES(engine_lock);
+// For a block that shows the base.
+const std::shared_ptr<Base>& require_base(const Core& core) REQUIRES(engine_lock);
+// Throws EINVAL unless the range lies within the volume.
+void require_within(const Core& core, VolumeId volume, uint64_t offset, uint64_t bytes) REQUIRES(engine_lock);
 
 }  // namespace logdisk

@@ -27,6 +27,7 @@
 #include "engine/store/scattered_read.h"
 #include "engine/store/store.h"
 #include "engine/tables/block_map.h"
+#include "engine/tables/entries.h"
 #include "engine/tables/recent_changes.h"
 #include "engine/tables/tables.h"
 
@@ -34,19 +35,18 @@ namespace logdisk {
 namespace {
 
 // Clients' buffers are not aligned, so blocks go through memory that each thread keeps for its next read.
-// Returns whether it read the store.
-template <class Consumer>
-bool read_pieces(Core& core, Epoch view, uint64_t offset, uint64_t bytes, Consumer consume) {
+// Without a buffer, it only fills the cache. Returns whether it read the store.
+bool read_pieces(Core& core, View view, uint64_t offset, uint64_t bytes, std::byte* buffer) {
   thread_local Blocks spare;
   Blocks memory = spare ? std::move(spare) : make_blocks(kMaxEntryBlocks);
   bool used_store = false;
   for_each_piece(offset, bytes, [&](uint64_t start, uint64_t length) {
     const BlockRange range(start, length);
-    const std::span blocks(memory.get(), range.count);
-    BlockReader reader(core, view, {range.first, range.count}, blocks);
+    BlockReader reader(core, view, {range.first, range.count}, {memory.get(), range.count});
+    if (buffer == nullptr) return reader.prefetch();
     reader.run(Caching::kKeep);
     used_store |= reader.uses_store();
-    consume(start, std::as_bytes(blocks).subspan(start % kBlockBytes, length));
+    std::memcpy(buffer + (start - offset), memory[0].data() + start % kBlockBytes, length);
   });
   spare = std::move(memory);
   return used_store;
@@ -54,45 +54,43 @@ bool read_pieces(Core& core, Epoch view, uint64_t offset, uint64_t bytes, Consum
 
 }  // namespace
 
-bool Engine::read(Epoch view, uint64_t offset, std::span<std::byte> buffer) {
-  return read_pieces(*core_, view, offset, buffer.size(), [&](uint64_t start, std::span<const std::byte> piece) {
-    std::memcpy(&buffer[start - offset], piece.data(), piece.size());
-  });
+bool Engine::read(View view, uint64_t offset, std::span<std::byte> buffer) {
+  return read_pieces(*core_, view, offset, buffer.size(), buffer.data());
 }
 
-Moment Engine::read_blocks(Epoch view, Lba first, std::span<Block> blocks, Caching caching) {
+Moment Engine::read_blocks(View view, Lba first, std::span<Block> blocks, Caching caching) {
   return BlockReader(*core_, view, {first, blocks.size()}, blocks).run(caching);
 }
 
-void Engine::read_listed(Epoch view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching,
+void Engine::read_listed(View view, std::span<const Lba> lbas, std::span<Block> blocks, Caching caching,
                          Bridging bridging) {
   BlockReader(*core_, view, BlockList(lbas), blocks).run(caching, bridging);
 }
 
-void Engine::require_readable(Epoch view) {
+void Engine::require_readable(View view) {
   logdisk::require_readable(core_->store);
   const Lock lock(core_->mutex);
   require_view(*core_, view);
 }
 
-std::vector<Mapping> Engine::mappings(Epoch view, Lba first, uint64_t count) {
+std::vector<Mapping> Engine::mappings(View view, Lba first, uint64_t count) {
   Lock lock(core_->mutex);
   return look_up(*core_, lock, view, {first, count});
 }
 
-bool Engine::is_current(Epoch view, const BlockRange& range, Moment read) {
+bool Engine::is_current(View view, const BlockRange& range, Moment read) {
   const Lock lock(core_->mutex);
   require_view(*core_, view);
   // A point never changes.
-  return view != kLive || !core_->tables.changes.since(read, range.first, range.end()).any();
+  return !view.is_live() ||
+         !core_->tables.changes.since(read, lba_in(view.volume, range.first), lba_in(view.volume, range.end())).any();
 }
 
-void Engine::prefetch(Epoch view, uint64_t offset, uint64_t bytes) {
-  read_pieces(*core_, view, offset, std::min(bytes, block_cache_bytes()),
-              [](uint64_t /*start*/, std::span<const std::byte> /*piece*/) {});
+void Engine::prefetch(View view, uint64_t offset, uint64_t bytes) {
+  read_pieces(*core_, view, offset, std::min(bytes, block_cache_bytes()), nullptr);
 }
 
-std::vector<Extent> Engine::extents(Epoch view, uint64_t offset, uint64_t bytes, size_t most) {
+std::vector<Extent> Engine::extents(View view, uint64_t offset, uint64_t bytes, size_t most) {
   Core& core = *core_;
   std::vector<Extent> found;
   // Extends the result to `end`. Returns false if that needs more than `most` extents.
@@ -109,7 +107,7 @@ std::vector<Extent> Engine::extents(Epoch view, uint64_t offset, uint64_t bytes,
   const BlockRange range(offset, bytes);
   for (Lba lba = range.first; lba < range.end() && bytes > 0;) {
     Lock lock(core.mutex);
-    require_within(core, offset, bytes);
+    require_within(core, view.volume, offset, bytes);
     if (const Lba next = skip_unmapped(core, lock, view, lba, range.end()); next > lba) {
       if (!extend_to(lba = next, false)) return found;
       continue;

@@ -1,8 +1,9 @@
-// Makes the live disk as it was at a point, by pointing the map at the old blocks.
-// Several threads may take steps at once.
+// Makes a volume as it was at one of its points, by pointing the map at the old blocks.
+// One rollback is under way at a time. Several threads may take steps at once.
 #pragma once
 
 #include <cstdint>
+#include <optional>
 
 #include "engine/base/engine_lock.h"
 #include "engine/base/progress.h"
@@ -26,19 +27,26 @@ class Rollback {
     [[nodiscard]] Demand demand() const { return {.new_pages = pages}; }
   };
 
-  // The point that an unfinished rollback leads to, or zero.
-  [[nodiscard]] Epoch target() const REQUIRES(engine_lock);
+  // The point that an unfinished rollback leads to.
+  [[nodiscard]] std::optional<View> target() const REQUIRES(engine_lock);
 
-  // Computes the Weight of a rollback to `target`. Reads the whole map.
-  Weight weigh(Lock& lock, Epoch target) REQUIRES(engine_lock);
+  // Computes the Weight of a rollback to `target`. Reads the volume's whole map.
+  Weight weigh(Lock& lock, View target) REQUIRES(engine_lock);
   // Logs the intent, after which the disk reads as the target. The weight's demand must have been admitted.
-  void begin(Epoch target, const Weight& weight) REQUIRES(engine_lock);
+  void begin(View target, const Weight& weight) REQUIRES(engine_lock);
   // Restores the next short range of blocks. Returns false if no rollback is under way.
   bool step(Lock& lock) REQUIRES(engine_lock);
   // Takes all remaining steps, and makes the rollback durable.
   void finish(Lock& lock, const Progress& progress) REQUIRES(engine_lock);
 
  private:
+  struct Differences {
+    uint64_t replaced = 0;   // Blocks that may become past versions.
+    uint64_t new_slots = 0;  // Blocks that are unmapped now, and will not be.
+  };
+
+  Differences compare(View target, Lba first, Lba end) REQUIRES(engine_lock);
+  Lba skip_unchanged(View target, Lba from, Lba end) REQUIRES(engine_lock);
   [[nodiscard]] uint64_t step_blocks() const REQUIRES(engine_lock);
 
   Core& core_;

@@ -19,6 +19,8 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/lookup.h"
+#include "engine/tables/block_map.h"
+#include "engine/tables/entries.h"
 #include "engine/tables/tables.h"
 
 namespace logdisk {
@@ -27,8 +29,14 @@ namespace {
 // One request of at most kAtomicBytes. `data` is null for zeroes.
 class Change {
  public:
-  Change(Engine& engine, Core& core, uint64_t offset, uint64_t bytes, const std::byte* data)
-      : engine_(engine), core_(core), offset_(offset), bytes_(bytes), data_(data), range_(offset, bytes) {}
+  Change(Engine& engine, Core& core, VolumeId volume, uint64_t offset, uint64_t bytes, const std::byte* data)
+      : engine_(engine),
+        core_(core),
+        volume_(volume),
+        offset_(offset),
+        bytes_(bytes),
+        data_(data),
+        range_(offset, bytes) {}
 
   void run() {
     // An optimistic read-modify-write: if a partial block changed since it was read, the request is prepared again.
@@ -45,6 +53,14 @@ class Change {
     Blocks merged = make_blocks(1);
   };
 
+  // What becomes of the blocks that the request replaces.
+  struct Effect {
+    uint64_t dying = 0;
+    uint64_t kept = 0;
+    uint64_t hidden = 0;      // An origin's.
+    bool needs_slot = false;  // Whether the map may need new pages.
+  };
+
   // Does the reading and checksumming, without the lock.
   void prepare() {
     edges_.clear();
@@ -53,12 +69,13 @@ class Change {
     for (Lba lba = range_.first; lba < range_.end(); ++lba) {
       const std::byte* block = contents_of(lba);
       if (block != nullptr && !is_zero_block(block)) {
-        entries_.push_back(Entry::of_block(EntryKind::kWrite, lba, {}, data_checksum(core_.image_id, lba, block)));
+        entries_.push_back(
+            Entry::of_block(EntryKind::kWrite, lba_in(volume_, lba), {}, data_checksum(core_.image_id, lba, block)));
         blocks_.push_back(block);
       } else if (!entries_.empty() && entries_.back().kind == EntryKind::kZero) {
         ++entries_.back().operand;
       } else {
-        entries_.push_back({.kind = EntryKind::kZero, .lba = lba, .operand = 1});
+        entries_.push_back({.kind = EntryKind::kZero, .lba = lba_in(volume_, lba), .operand = 1});
       }
     }
   }
@@ -69,8 +86,8 @@ class Change {
     const std::byte* source = data_ != nullptr ? data_ + (start - offset_) : nullptr;
     if (bytes == kBlockBytes) return source;
 
-    Edge& edge = edges_.emplace_back(Edge{lba});
-    edge.read = engine_.read_blocks(kLive, lba, {edge.merged.get(), 1}, Caching::kKeep);
+    Edge& edge = edges_.emplace_back(Edge{lba_in(volume_, lba)});
+    edge.read = engine_.read_blocks(volume_, lba, {edge.merged.get(), 1}, Caching::kKeep);
     std::byte* part = edge.merged[0].data() + start % kBlockBytes;
     source != nullptr ? std::memcpy(part, source, bytes) : std::memset(part, 0, bytes);
     return edge.merged[0].data();
@@ -78,7 +95,6 @@ class Change {
 
   bool try_commit() {
     Lock lock(core_.mutex);
-    require_within(core_, offset_, bytes_);
     std::optional<Demand> demand;
     do {
       core_.tables.pages.load(lock, [&]() REQUIRES(engine_lock) { demand = weigh(); });
@@ -89,27 +105,48 @@ class Change {
     }
     core_.log.throw_if_failed();
     if (demand) core_.commit_loaded(entries_, blocks_);
-    if (data_ != nullptr) core_.counters.client_written += bytes_;
+    if (data_ != nullptr) {
+      core_.counters.client_written += bytes_;
+      core_.tables.timelines.at(volume_).client_bytes += bytes_;
+    }
     core_.tables.evict();
     return true;
   }
 
   // The room that the request needs, or nothing if it would change nothing.
   std::optional<Demand> weigh() REQUIRES(engine_lock) {
-    Tables& tables = core_.tables;
-    Demand demand{.log_blocks = blocks_.size()};
-    uint64_t dying = 0;
-    for (Lba lba = range_.first; lba < range_.end(); ++lba) {
-      const Mapping old = tables.map.get(lba);
-      if (old.place()) ++(tables.dies_if_replaced(old) ? dying : demand.new_versions);
+    require_within(core_, volume_, offset_, bytes_);
+    Effect effect;
+    for (const Entry& entry : entries_) {
+      for (Lba lba = entry.lba; lba < entry.lba + blocks_covered(entry); ++lba)
+        add_effect(lba, entry.kind == EntryKind::kWrite, effect);
     }
-    if (blocks_.empty() && dying + demand.new_versions == 0) return std::nullopt;
-    demand.new_blocks = excess(blocks_.size(), dying);
-    return demand;
+    if (blocks_.empty() && effect.dying + effect.kept + effect.hidden == 0) return std::nullopt;
+    return Demand{.log_blocks = blocks_.size(),
+                  .new_blocks = excess(blocks_.size(), effect.dying),
+                  .new_versions = effect.kept,
+                  .new_pages = effect.needs_slot ? BlockMap::most_growth_of_run(range_.count) : 0,
+                  .volume = volume_};
+  }
+
+  void add_effect(Lba lba, bool with_data, Effect& effect) REQUIRES(engine_lock) {
+    Tables& tables = core_.tables;
+    const Mapping old = tables.map.get(lba);
+    if (is_own(old.place())) {
+      ++(tables.dies_if_replaced(lba, old) ? effect.dying : effect.kept);
+      return;
+    }
+    if (!with_data && !(old.place() && tables.resolve(volume_, block_of(lba)).place())) return;
+    // Only by hiding its base can the main disk gain map pages without data, which the capacity would limit.
+    effect.needs_slot = effect.needs_slot || (volume_ == kMainDisk ? !with_data : !tables.map.has_slot(lba));
+    if (!old.place()) return;
+    ++effect.hidden;
+    effect.kept += tables.timelines.of(lba).pins(old.birth) ? 1 : 0;
   }
 
   Engine& engine_;
   Core& core_;
+  const VolumeId volume_;
   const uint64_t offset_;
   const uint64_t bytes_;
   const std::byte* const data_;
@@ -121,30 +158,30 @@ class Change {
 
 }  // namespace
 
-void Engine::write(uint64_t offset, std::span<const std::byte> data) {
+void Engine::write(uint64_t offset, std::span<const std::byte> data, VolumeId volume) {
   Core& core = *core_;
   if (data.size() > kAtomicBytes) {
     const Lock lock(core.mutex);
-    require_within(core, offset, data.size());
+    require_within(core, volume, offset, data.size());
   }
   for_each_piece(offset, data.size(), [&](uint64_t start, uint64_t bytes) {
-    Change(*this, core, start, bytes, &data[start - offset]).run();
+    Change(*this, core, volume, start, bytes, &data[start - offset]).run();
   });
 }
 
-void Engine::zero(uint64_t offset, uint64_t bytes) {
+void Engine::zero(uint64_t offset, uint64_t bytes, VolumeId volume) {
   Core& core = *core_;
   const uint64_t end = offset + bytes;
   const BlockRange range(offset, bytes);
   do {
     Lock lock(core.mutex);
-    require_within(core, offset, end - offset);
+    require_within(core, volume, offset, end - offset);
     core.log.throw_if_failed();
-    offset = std::max(offset, byte_offset(skip_unmapped(core, lock, kLive, {offset / kBlockBytes}, range.end())));
+    offset = std::max(offset, byte_offset(skip_unmapped(core, lock, volume, {offset / kBlockBytes}, range.end())));
     lock.unlock();
     if (offset >= end) return;
     const uint64_t piece = first_piece(offset, end - offset);
-    Change(*this, core, offset, piece, nullptr).run();
+    Change(*this, core, volume, offset, piece, nullptr).run();
     offset += piece;
   } while (offset < end);
 }

@@ -24,6 +24,8 @@ namespace logdisk {
 namespace {
 
 constexpr size_t kMostExtents = 8192;
+// nbdkit refuses more.
+constexpr size_t kMostExports = 10000;
 constexpr uint32_t kLargestRequest = 32 * kMiB;
 
 // Never destroyed: when nbdkit becomes a daemon, its parent runs static destructors.
@@ -60,9 +62,12 @@ int thread_model() {
 
 int list_exports(int /*read_only*/, int /*is_tls*/, nbdkit_exports* exports) {
   return guarded([&] {
-    bool added = nbdkit_add_export(exports, "", "the live disk") == 0;
-    for (const PointInfo& point : server().disk().snapshots()) {
-      added &= nbdkit_add_export(exports, point.name.c_str(), ("snapshot of " + format_time(point.time)).c_str()) == 0;
+    bool added = true;
+    for (const auto& [name, time] : server().disk().exports(kMostExports)) {
+      const std::string description = time           ? "snapshot of " + format_time(*time)
+                                      : name.empty() ? "the live disk"
+                                                     : "a volume";
+      added &= nbdkit_add_export(exports, name.c_str(), description.c_str()) == 0;
     }
     if (!added) throw Error(ENOMEM, "cannot list the exports");
   });
@@ -153,6 +158,7 @@ nbdkit_plugin make_plugin() noexcept {
       "history-interval=DURATION The time between recovery points (default 10s).\n"
       "log-device=PATH           Make flushes durable on this fast file or block device.\n"
       "log-size=SIZE             Create the log device with this size if it is missing (default 1G).\n"
+      "base=SOURCE               Where the base of the image is, unless this machine remembers it.\n"
       "accept-loss=true          Go on without the last writes if the log device is lost.\n"
       "allow=ADDRESS[/BITS],...  Accept only clients at these addresses.\n"
       "max-clients=N             Refuse connections beyond this many (default 1024).\n"

@@ -8,6 +8,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <functional>
+#include <iterator>
 #include <optional>
 #include <span>
 #include <string>
@@ -18,22 +19,27 @@
 #include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
+#include "engine/base/padded_text.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/format/volume_format.h"
 #include "engine/recovery_access.h"
 #include "engine/store/bridging.h"
 #include "engine/store/store.h"
 #include "engine/survey.h"
 #include "engine/tables/block_map.h"
 #include "engine/tables/death_index.h"
+#include "engine/tables/entries.h"
 #include "engine/tables/page_tree.h"
 #include "engine/tables/page_walk.h"
 #include "engine/tables/segments.h"
 #include "engine/tables/tables.h"
+#include "engine/tables/timeline.h"
+#include "engine/tables/timelines.h"
 #include "engine/tables/version_tree.h"
 
 namespace logdisk {
@@ -47,7 +53,7 @@ class Checker {
 
   CheckReport run() REQUIRES(engine_lock) {
     const uint64_t work_before = tables().work();
-    const Epoch unindexed = tables().totals.unindexed;
+    const uint64_t unindexed = sum_of_unindexed();
     const uint64_t left_out = tables().damage.left_out();
     walk_pages(
         tables().pages, lock_, [&](NodeId id) REQUIRES(engine_lock) { check_page(id); },
@@ -56,15 +62,14 @@ class Checker {
     const auto judged = [&]() REQUIRES(engine_lock) {
       return tables().work() == work_before && report_.table_problems.empty();
     };
-    if (judged() && mapped_ != tables().totals.live_blocks) {
-      problem(fmt::format("the map has {} blocks, but the root counts {}", mapped_, tables().totals.live_blocks));
-    }
+    guarded([&]() REQUIRES(engine_lock) { check_volume_map(); });
     guarded([&]() REQUIRES(engine_lock) { check_versions(); });
     guarded([&]() REQUIRES(engine_lock) { check_deaths(); });
-    if (judged() && tables().totals.unindexed == unindexed && index_balance_ != 0)
+    if (judged() && sum_of_unindexed() == unindexed && index_balance_ != 0)
       problem("the index of past versions disagrees with them");
     for (SegmentId id = engine_.geometry().first_segment(); id.value < tables().segments.touched(); ++id)
       check_segment(id);
+    if (judged()) compare_counts();
     if (judged() && crc_blocks_ != tables().totals.crc_blocks) {
       problem(
           fmt::format("{} blocks await the upgrade, but the root counts {}", crc_blocks_, tables().totals.crc_blocks));
@@ -77,7 +82,38 @@ class Checker {
  private:
   static constexpr size_t kVersionsPerStep = 512;
 
+  struct Counts {
+    uint64_t live_blocks = 0;
+    uint64_t own_blocks = 0;
+    uint64_t map_items = 0;
+  };
+
   [[nodiscard]] Tables& tables() const REQUIRES(engine_lock) { return engine_.tables(); }
+
+  [[nodiscard]] Timelines& timelines() const REQUIRES(engine_lock) { return tables().timelines; }
+
+  // Changes when the death index is completed, which logs nothing.
+  [[nodiscard]] uint64_t sum_of_unindexed() const REQUIRES(engine_lock) {
+    uint64_t sum = 0;
+    for (const Timeline& timeline : timelines().all()) sum += timeline.unindexed.value;
+    return sum;
+  }
+
+  void compare_counts() REQUIRES(engine_lock) {
+    uint64_t mapped = 0;
+    for (const Timeline& timeline : timelines().all()) {
+      const Counts& found = counts_[timeline.id];
+      mapped += found.live_blocks;
+      if (timeline.id == kMainDisk ||
+          (found.live_blocks == timeline.live_blocks && found.own_blocks == timeline.own_blocks &&
+           found.map_items == timeline.map_items))
+        continue;
+      problem(fmt::format("the volume '{}' has other blocks than it counts", text_of(timeline.profile.name)));
+    }
+    if (mapped != tables().totals.live_blocks) {
+      problem(fmt::format("the map has {} blocks, but the root counts {}", mapped, tables().totals.live_blocks));
+    }
+  }
 
   // Loads the pages that `touch` reads. A damaged page is ignored here: the check itself will meet it and report it.
   template <class Touch>
@@ -108,12 +144,32 @@ class Checker {
       for (Lba lba = first; lba < first + kMappingsPerPage; ++lba) touch_owner(tables().map.get(lba).place());
     });
     if (!guarded([&]() REQUIRES(engine_lock) { tables().map.get(first); })) return lose_pages(page, page + 1);
-    for (Lba lba = first; lba < first + kMappingsPerPage; ++lba) {
-      const Mapping mapping = tables().map.get(lba);
-      if (!mapping.place()) continue;
-      ++mapped_;
-      check_version(Version::of(lba, mapping));
+    for (Lba lba = first; lba < first + kMappingsPerPage; ++lba) check_live({lba, tables().map.get(lba)});
+  }
+
+  void check_volume_map() REQUIRES(engine_lock) {
+    for (Lba next;; pause()) {
+      const auto batch = [&]() REQUIRES(engine_lock) { return tables().map.items_from(next, kVersionsPerStep); };
+      preload([&]() REQUIRES(engine_lock) {
+        for (const MapItem& item : batch()) touch_owner(item.mapping.place());
+      });
+      const std::vector<MapItem> items = batch();
+      if (items.empty()) return;
+      for (const MapItem& item : items) {
+        if (volume_of(item.lba) == kMainDisk || !timelines().contains(item.lba))
+          return problem("a mapped block lies in no volume");
+        if (!item.mapping.birth) problem(fmt::format("the tables disagree about {}", timelines().describe(item.lba)));
+        ++counts_[volume_of(item.lba)].map_items;
+        check_live(item);
+      }
+      next = items.back().lba + 1;
     }
+  }
+
+  void check_live(const MapItem& item) REQUIRES(engine_lock) {
+    if (!is_own(item.mapping.place())) return;
+    ++counts_[volume_of(item.lba)].live_blocks;
+    check_version(Version::of(item.lba, item.mapping));
   }
 
   void touch_owner(Pba place) REQUIRES(engine_lock) {
@@ -137,7 +193,8 @@ class Checker {
       });
       const std::vector<Version> versions = batch();
       if (versions.empty()) return;
-      if (versions.back().lba.value >= engine_.geometry().disk_blocks)
+      if (!std::ranges::all_of(
+              versions, [&](Lba lba) REQUIRES(engine_lock) { return timelines().contains(lba); }, &Version::lba))
         return problem("a past version lies beyond the disk");
       for_each_block(versions, [&](std::span<const Version> block) REQUIRES(engine_lock) { check_past(block); });
       next = versions.back().lba + 1;
@@ -145,14 +202,15 @@ class Checker {
   }
 
   void check_past(std::span<const Version> of_block) REQUIRES(engine_lock) {
+    const Timeline& timeline = timelines().of(of_block.front().lba);
     Epoch last_death;
     for (const Version& version : of_block) {
       check_version(version);
-      if (version.birth < std::exchange(last_death, version.death) || version.death > tables().totals.epoch) {
-        problem(fmt::format("the past versions of disk offset {} overlap", byte_offset(version.lba)));
+      if (version.birth < std::exchange(last_death, version.death) || version.death > timeline.epoch) {
+        problem(fmt::format("the past versions of {} overlap", timelines().describe(version.lba)));
       }
-      if (!tables().is_shown(version) && tables().totals.unpruned == 0) {
-        problem(fmt::format("disk offset {} keeps a version that no snapshot shows", byte_offset(version.lba)));
+      if (!tables().is_shown(version) && timeline.unpruned == 0) {
+        problem(fmt::format("{} keeps a version that no snapshot shows", timelines().describe(version.lba)));
       }
       index_balance_ += fingerprint(version);
     }
@@ -167,31 +225,32 @@ class Checker {
                           [&]() REQUIRES(engine_lock) { items = tables().deaths.items_from(next, kVersionsPerStep); });
       if (items.empty()) return;
       for (const Deaths& item : items) {
-        for (uint64_t bits = item.blocks; bits != 0; bits &= bits - 1) {
-          index_balance_ -= fingerprint({item.first + std::countr_zero(bits), {}, item.birth, item.death});
-        }
+        if (!timelines().contains(item.first)) return problem("a past version lies beyond the disk");
+        for_each_bit(item.first, item.blocks, [&](Lba lba) REQUIRES(engine_lock) {
+          index_balance_ -= fingerprint({lba, {}, item.birth, item.death});
+        });
       }
-      if (items.back().first.value >= engine_.geometry().disk_blocks)
-        return problem("a past version lies beyond the disk");
-      next = {items.back().death, items.back().birth, items.back().first + 1};
+      next = DeathIndex::key_after(items.back());
     }
   }
 
   // A hash of the version, or zero if it may rightly be in only one of the version tree and the death index.
   [[nodiscard]] uint64_t fingerprint(const Version& version) const REQUIRES(engine_lock) {
-    if (version.death <= tables().totals.unindexed || !tables().is_shown(version)) return 0;
+    if (version.death <= timelines().of(version.lba).unindexed || !tables().is_shown(version)) return 0;
     const std::array<uint64_t, 3> words{version.lba.value, version.birth.value, version.death.value};
     return std::hash<std::string_view>()({reinterpret_cast<const char*>(words.data()), sizeof words});
   }
 
   void check_version(const Version& version) REQUIRES(engine_lock) {
-    if (version.place == kLostPlace) return damage(version);
+    if (version.place == kOriginPlace) return;
+    if (version.place == kLostPlace && timelines().contains(version.lba)) return damage(version);
     guarded([&]() REQUIRES(engine_lock) {
-      const bool sound = version.lba.value < engine_.geometry().disk_blocks && version.birth < version.death &&
-                         version.birth <= tables().totals.epoch && engine_.geometry().contains(version.place) &&
+      const bool sound = timelines().contains(version.lba) && version.birth < version.death &&
+                         version.birth <= timelines().of(version.lba).epoch &&
+                         engine_.geometry().contains(version.place) &&
                          tables().map.owner(version.place) == version.lba &&
                          tables().segments[engine_.geometry().segment_of(version.place)].used > 0;
-      if (!sound) problem(fmt::format("the tables disagree about disk offset {}", byte_offset(version.lba)));
+      if (!sound) problem(fmt::format("the tables disagree about {}", timelines().describe(version.lba)));
     });
   }
 
@@ -205,6 +264,7 @@ class Checker {
          place = place + std::min(kSurveyBlocks, engine_.geometry().blocks_left(place))) {
       const std::vector<Version> occupants = engine_.survey(lock_, place).occupants;
       found += occupants.size();
+      for (const Version& occupant : occupants) ++counts_[volume_of(occupant.lba)].own_blocks;
       crc_blocks_ += std::ranges::count_if(occupants, is_crc, &Version::checksum);
       check_data(occupants);
     }
@@ -250,13 +310,30 @@ class Checker {
 
   void damage(const Version& version) REQUIRES(engine_lock) {
     engine_.note_damage(version);
-    if (version.death == kLive) damage(kLive, version.lba, version.lba + 1);
-    for (const Point& point : tables().catalog.showing(version.birth, version.death)) {
-      damage(point.epoch, version.lba, version.lba + 1);
-    }
+    const Lba block = block_of(version.lba);
+    guarded([&]() REQUIRES(engine_lock) {
+      for (std::vector<Version> left{version}; !left.empty();) {
+        const Version shown = left.back();
+        left.pop_back();
+        const Timeline& timeline = timelines().of(shown.lba);
+        if (shown.death == kLive && timeline.deleted == 0) damage(timeline.id, block, block + 1);
+        for (const Point& point : timeline.catalog.showing(shown.birth, shown.death))
+          damage({timeline.id, point.epoch}, block, block + 1);
+        for (Timeline* clone : timeline.clones_in(shown.birth, shown.death))
+          add_origin_marks(lba_in(clone->id, block), left);
+      }
+    });
   }
 
-  void damage(Epoch view, Lba first, Lba end) {
+  // Adds the versions of a clone's block that show its origin.
+  void add_origin_marks(Lba lba, std::vector<Version>& found) REQUIRES(engine_lock) {
+    std::vector<Version> versions = tables().versions.versions_of(lba);
+    versions.push_back(Version::of(lba, tables().map.get(lba)));
+    std::ranges::copy_if(
+        versions, std::back_inserter(found), [](Pba place) { return place == kOriginPlace; }, &Version::place);
+  }
+
+  void damage(View view, Lba first, Lba end) {
     if (first >= end) return;
     report_.cut_short |= ranges_ >= CheckReport::kMaxRanges;
     if (ranges_ >= CheckReport::kMaxRanges) return;
@@ -299,7 +376,7 @@ class Checker {
   CheckReport report_;
   Blocks memory_ = make_blocks(kSurveyBlocks);
   BridgingTrial trial_;
-  uint64_t mapped_ = 0;
+  std::map<VolumeId, Counts> counts_;
   uint64_t crc_blocks_ = 0;
   uint64_t index_balance_ = 0;
   size_t ranges_ = 0;

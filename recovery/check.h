@@ -22,7 +22,7 @@ struct CheckReport {
 
   std::vector<std::string> header_problems;  // Opening the image for writing mends these.
   std::vector<std::string> table_problems;   // These need a repair.
-  std::map<Epoch, RangeSet> damaged;         // What cannot be read, in each view.
+  std::map<View, RangeSet> damaged;          // What cannot be read, in each view.
   bool cut_short = false;
   uint64_t blocks_verified = 0;
 

@@ -160,16 +160,18 @@ void Checkpointer::run(Lock& lock, const Geometry& geometry) {
   engine_.or_fail([&]() REQUIRES(mutex_, engine_lock) { write(lock, geometry); });
 }
 
-// Copies the points, the segment counts and the free pairs into their pages, and finds places for all new pages.
+// Copies the volumes, the points, the segment counts and the free pairs into their pages, and finds places for all new
+// pages.
 void Checkpointer::save_tables() {
   Tables& tables = engine_.tables();
   FreePairs& pairs = tables.free_pairs;
   const Geometry& geometry = engine_.geometry();
-  tables.catalog.save(tables.pages);
+  tables.save_lists();
   pairs.save(tables.pages);
   tables.pages.drop_empty([&](Pba place) { pairs.release(place); });
   tables.versions.on_checkpoint();
   tables.deaths.on_checkpoint();
+  tables.map.tree.on_checkpoint();
   while (engine_.room().segments_owed(geometry.pairs_per_segment()) == 0) {
     const std::optional<SegmentId> empty = pairs.take_empty_segment();
     if (!empty) break;
@@ -227,18 +229,15 @@ void Checkpointer::write_roots(Lock& lock, Header& next) {
 
 Root Checkpointer::describe(const Geometry& geometry) const {
   const Tables& tables = engine_.tables();
-  return {.number = header_.root().number + 1,
-          .disk_size = geometry.disk_size(),
-          .segment_count = geometry.segment_count,
-          .touched_segments = tables.segments.touched(),
-          .log = engine_.log().position(),
-          .point_count = static_cast<uint32_t>(tables.catalog.points().size()),
-          .run_number = engine_.log().run().number,
-          .versions = tables.versions.head(),
-          .totals = tables.totals,
-          .deaths = tables.deaths.head(),
-          .damage = tables.damage.list(),
-          .lineage = header_.root().lineage};
+  Root root{.number = header_.root().number + 1,
+            .disk_size = geometry.disk_size(),
+            .segment_count = geometry.segment_count,
+            .touched_segments = tables.segments.touched(),
+            .log = engine_.log().position(),
+            .run_number = engine_.log().run().number,
+            .lineage = header_.root().lineage};
+  tables.describe(root);
+  return root;
 }
 
 }  // namespace logdisk

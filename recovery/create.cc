@@ -21,7 +21,7 @@
 
 namespace logdisk {
 
-void format_store(Store& store, const Geometry& geometry, uint64_t image_id) {
+void format_store(Store& store, const Geometry& geometry, uint64_t image_id, const BaseItem& base) {
   Block superblock{};
   superblock.as<Superblock>() = {.block_bytes = kBlockBytes, .segment_blocks = geometry.segment_blocks};
   seal(superblock, kSuperblockMagic, image_id);
@@ -29,7 +29,8 @@ void format_store(Store& store, const Geometry& geometry, uint64_t image_id) {
     throw Error(ENOSPC, "the host has no room for the image; free some space");
   }
 
-  const Header header = blank_header(superblock, geometry);
+  Header header = blank_header(superblock, geometry);
+  header.root_block.as<Root>().base = base;
   Clock clock;
   NoBackground background;
   Engine engine(store, clock, background, geometry, header.root(), {.cache_bytes = kMiB});

@@ -17,7 +17,7 @@
 namespace logdisk {
 
 // Writes an empty image. Its superblocks come last, so a crash leaves no half-made image.
-void format_store(Store& store, const Geometry& geometry, uint64_t image_id);
+void format_store(Store& store, const Geometry& geometry, uint64_t image_id, const BaseItem& base = {});
 
 uint64_t random_number();
 

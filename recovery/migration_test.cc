@@ -79,7 +79,7 @@ class Migration : public testing::Test {
       image->engine.read(view, 0, all[name] = std::vector<std::byte>(core_of(image->engine).geometry.disk_bytes()));
     };
     add("", kLive);
-    for (const Point& point : core_of(image->engine).tables.catalog.points()) add(point.name, point.epoch);
+    for (const Point& point : core_of(image->engine).tables.main().catalog.points()) add(point.name, point.epoch);
     return all;
   }
 

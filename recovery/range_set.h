@@ -1,6 +1,8 @@
 // A set of logical blocks, kept as ranges.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
 #include <iterator>
 #include <map>
 #include <utility>
@@ -30,6 +32,21 @@ class RangeSet {
   [[nodiscard]] bool contains(Lba lba) const {
     const auto next = ranges_.upper_bound(lba);
     return next != ranges_.begin() && lba < std::prev(next)->second;
+  }
+
+  [[nodiscard]] bool overlaps(Lba first, Lba end) const {
+    const auto next = ranges_.lower_bound(first);
+    return contains(first) || (next != ranges_.end() && next->first < end);
+  }
+
+  // Adds the part of `other` that lies in the first `count` blocks of `volume`, as plain block numbers.
+  void add_blocks_of(const RangeSet& other, VolumeId volume, uint64_t count) {
+    const Lba start = lba_in(volume);
+    auto range = other.ranges_.upper_bound(start);
+    if (range != other.ranges_.begin()) --range;
+    for (; range != other.ranges_.end() && range->first < start + count; ++range) {
+      add({excess(range->first.value, start.value)}, {std::min(count, excess(range->second.value, start.value))});
+    }
   }
 
   // Maps each range's first block to its end, which is exclusive.

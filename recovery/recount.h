@@ -18,7 +18,7 @@ class Recount {
   explicit Recount(Engine& engine) : engine_(engine), tables_(engine_.tables()), geometry_(engine_.geometry()) {}
 
   // Rebuilds the owners table. If two blocks claim one place, the one whose checksum matches the data gets it. Throws
-  // if the version tree is malformed.
+  // if a tree is malformed.
   void find_owners();
   // Recounts the segments and the totals. A block that does not own its place is marked as lost.
   void count();
@@ -30,6 +30,9 @@ class Recount {
  private:
   // `visit` may change the version's place. `again` says that an earlier version of the block has the same place.
   void for_each_version(const std::function<void(Version&, bool again)>& visit);
+  void visit_block(Lba lba, const std::function<void(Version&, bool again)>& visit);
+  void count_map_items();
+  bool is_spoken_for(Pba place);
   bool owns(const Version& version);
 
   RecoveryAccess engine_;

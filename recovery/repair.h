@@ -7,6 +7,7 @@
 
 #include <cstdint>
 #include <functional>
+#include <map>
 #include <string>
 #include <vector>
 
@@ -21,6 +22,7 @@ struct RepairReport {
   std::vector<std::string> findings;
   // Blocks that repair cannot vouch for: they may hold older data than was last written, trimmed data, or zeroes.
   RangeSet unvouched;
+  std::map<std::string, RangeSet> unvouched_in_volumes;
   bool snapshots_harmed = false;
 };
 

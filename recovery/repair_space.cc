@@ -91,7 +91,7 @@ void RepairSpace::withhold_protected_pairs() {
 
 void RepairSpace::find_pairs() {
   for (;;) {
-    tables_.catalog.save(tables_.pages);
+    tables_.save_lists();
     tables_.segments.save(tables_.pages);
     tables_.free_pairs.save(tables_.pages);
     if (tables_.free_pairs.count() >= tables_.pages.unplaced_pages() + kSparePairs) return;

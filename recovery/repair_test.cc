@@ -373,7 +373,7 @@ class InterruptedRepairLong : public testing::TestWithParam<Harm> {
 
     rig.open();
     EXPECT_EQ(rig.check().table_problems, std::vector<std::string>{});
-    Outcome outcome{{}, unvouched.ranges(), rig.tables().catalog.points().size()};
+    Outcome outcome{{}, unvouched.ranges(), rig.tables().main().catalog.points().size()};
     for (uint64_t block = 0; block < blocks_of(rig); ++block) {
       error_of([&, &tag = outcome.tags.emplace_back()] { tag = rig.read(block); });
     }

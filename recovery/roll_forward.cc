@@ -26,6 +26,13 @@
 namespace logdisk {
 namespace {
 
+// An entry for a range can need hundreds of pages that it leaves clean, and those must not pile up. And the pages for a
+// new or grown volume can be named only once it is described.
+bool ends_run(EntryKind kind) {
+  return kind == EntryKind::kPrune || kind == EntryKind::kRestore || kind == EntryKind::kHandDown ||
+         kind == EntryKind::kDescribe;
+}
+
 // Applies entries in long runs, so that their pages come in batches of reads rather than one by one.
 void replay(RecoveryAccess& engine, Lock& lock, const Tail& tail) REQUIRES(engine_lock) {
   constexpr size_t kRunEntries = 32768;
@@ -40,8 +47,7 @@ void replay(RecoveryAccess& engine, Lock& lock, const Tail& tail) REQUIRES(engin
   tables.versions.use_free_list(true);
   for_each_committed(tail, [&](const Entry& entry) REQUIRES(engine_lock) {
     run.push_back(entry);
-    // An entry for a range can need hundreds of pages that it leaves clean, and those must not pile up.
-    if (run.size() == kRunEntries || entry.kind == EntryKind::kPrune || entry.kind == EntryKind::kRestore) apply_run();
+    if (run.size() == kRunEntries || ends_run(entry.kind)) apply_run();
   });
   apply_run();
   tables.versions.use_free_list(false);

@@ -11,6 +11,7 @@
 
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
+#include "engine/base/padded_text.h"
 #include "engine/base/types.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
@@ -46,7 +47,10 @@ uint64_t blocks_in_new_image(const Geometry& geometry) {
 }
 
 void delete_every_point(Rig& rig) {
-  for (const Point& point : std::vector(rig.tables().catalog.points())) {
+  for (const VolumeId id : rig.engine().volumes().all()) {
+    if (id != kMainDisk) rig.delete_volume(text_of(rig.engine().volumes().find(id)->profile.name));
+  }
+  for (const Point& point : std::vector(rig.tables().main().catalog.points())) {
     if (!point.name.empty()) rig.delete_snapshot(point.name);
   }
   Lock lock = rig.lock();
@@ -63,8 +67,9 @@ void require_no_dead_end(Rig& rig) {
   rig.store.host_limit_bytes.reset();
   delete_every_point(rig);
   const Tables& tables = rig.tables();
-  if (!tables.catalog.points().empty() || tables.segments.used_blocks() != tables.totals.live_blocks) {
-    throw std::logic_error("deleting every point left blocks pinned");
+  if (tables.timelines.keep_any_past() || tables.timelines.count() > 0 ||
+      tables.segments.used_blocks() != tables.totals.live_blocks) {
+    throw std::logic_error("deleting every volume and point left blocks pinned");
   }
   const uint64_t expected = blocks_in_new_image(rig.core().geometry);
   const uint64_t found = fill_until_refused(rig);

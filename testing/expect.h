@@ -53,8 +53,8 @@ inline void churn(Rig& rig, uint64_t writes, uint32_t tag, uint64_t first = 0) {
   }
 }
 
-inline std::vector<uint32_t> tags_of(Rig& rig, Epoch view = kLive) {
-  std::vector<uint32_t> tags(blocks_of(rig));
+inline std::vector<uint32_t> tags_of(Rig& rig, View view = kLive) {
+  std::vector<uint32_t> tags(rig.engine().volumes().size(view.volume).blocks);
   for (uint64_t block = 0; block < tags.size(); ++block) tags[block] = rig.read(block, view);
   return tags;
 }

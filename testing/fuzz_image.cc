@@ -23,8 +23,11 @@
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
+#include "engine/format/volume_format.h"
 #include "engine/store/annex.h"
 #include "engine/tables/tables.h"
+#include "engine/tables/timelines.h"
+#include "engine/tables/unneeded.h"
 #include "recovery/check.h"
 #include "recovery/create.h"
 #include "recovery/header.h"
@@ -40,20 +43,10 @@
 namespace logdisk {
 namespace {
 
-// Returns whether `step` ran without throwing Error.
-bool attempt(const std::function<void()>& step) {
-  try {
-    step();
-    return true;
-  } catch (const Error&) {
-    return false;
-  }
-}
-
 void parse_header(SampleStore& store) {
   const Header header = read_header(store, "");
   find_header_damage(store, header);
-  Tables(store, header.geometry, header.root(), kMiB).resolve({1}, {37});
+  Tables(store, header.geometry, header.root(), kMiB).resolve(Epoch{1}, {37});
 }
 
 void parse_log(SampleStore& store) {
@@ -72,7 +65,7 @@ void parse_pages(SampleStore& store) {
     tables.occupant(place);
     tables.apply({.kind = EntryKind::kZero, .lba = lba, .operand = 1});
   }
-  tables.catalog.save(tables.pages);
+  tables.save_lists();
   tables.segments.save(tables.pages);
   tables.free_pairs.save(tables.pages);
 }
@@ -84,10 +77,17 @@ void parse_trees(SampleStore& store) {
   for (size_t i = 0; i < versions.size(); i += i < 8 ? 1 : 64) {
     tables.resolve(versions[i].birth, versions[i].lba);
     tables.versions.erase({versions[i].lba, versions[i].death});
-    tables.versions.put({.lba = versions[i].lba, .death = tables.totals.epoch});
+    tables.versions.put({.lba = versions[i].lba, .death = tables.main().epoch});
     tables.deaths.add(versions[i]);
   }
-  for (const Deaths& item : tables.deaths.within({{4}, {12}}, 16)) tables.deaths.erase(TreeTraits<Deaths>::key(item));
+  for (const Deaths& item : tables.deaths.within({{4}, {12}}, {}, 16))
+    tables.deaths.erase(TreeTraits<Deaths>::key(item));
+  const std::vector<MapItem> items = tables.map.items_from({}, SIZE_MAX);
+  for (size_t i = 0; i < items.size(); i += 16) {
+    tables.resolve(volume_of(items[i].lba), block_of(items[i].lba) + 1);
+    find_unneeded(tables, items[i].lba - items[i].lba.value % Timelines::kGroupBlocks);
+    tables.map.erase(items[i].lba);
+  }
 }
 
 void scan_store(SampleStore& store) {
@@ -118,15 +118,23 @@ void open_and_use(SampleStore& store) {
   Engine& engine = image.engine;
   const bool clean = check(engine, image.checkpointer, ignore_progress).clean();
   std::vector<std::byte> data(8 * kBlockBytes);
-  for (const Point& point : core_of(engine).tables.catalog.points())
-    attempt([&] { engine.read(point.epoch, 0, data); });
-  attempt([&] { engine.extents(kLive, 0, core_of(engine).geometry.disk_bytes(), 100); });
+  for (const Point& point : core_of(engine).tables.main().catalog.points())
+    succeeds([&] { engine.read(point.epoch, 0, data); });
+  succeeds([&] { engine.extents(kLive, 0, core_of(engine).geometry.disk_bytes(), 100); });
   image.activate();
   std::ranges::fill(data, std::byte{1});
-  attempt([&] { engine.write(100, data); });
-  attempt([&] {
+  succeeds([&] { engine.write(100, data); });
+  succeeds([&] {
     Lock lock(core_of(engine).mutex);
     image.snapshots.remove(lock, "3");
+  });
+  for (const VolumeId volume : engine.volumes().all()) {
+    succeeds([&] { engine.read(volume, 0, data); });
+    succeeds([&] { engine.zero(0, data.size(), volume); });
+  }
+  succeeds([&] {
+    Lock lock(core_of(engine).mutex);
+    image.volumes.remove(lock, "child");
   });
   for (int steps = 0; steps < 20 && image.maintain(Mood::kIdle); ++steps) continue;
   image.upgrade(ignore_progress);
@@ -177,6 +185,6 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {  // NO
     for (Pba place; byte_offset(place) < store.size(); ++place) store.edit(place);
   }
   apply_patches(store, parser.structures, {data, size});
-  if (!attempt([&] { parser.run(store); }) && size == 0) std::abort();
+  if (!succeeds([&] { parser.run(store); }) && size == 0) std::abort();
   return 0;
 }

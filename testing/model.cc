@@ -11,11 +11,15 @@
 #include <vector>
 
 #include "engine/base/engine_lock.h"
+#include "engine/base/padded_text.h"
 #include "engine/base/types.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/format/volume_format.h"
 #include "engine/tables/block_map.h"
+#include "engine/tables/timeline.h"
+#include "engine/tables/timelines.h"
 #include "testing/access.h"
 
 namespace logdisk {
@@ -49,14 +53,19 @@ DiskSize size_for_islands(uint64_t islands) {
   return DiskSize::of((islands * kMappingsPerPage + kIslandBlocks / 2) * kBlockBytes - islands % 2 * kSectorBytes);
 }
 
-void write_sectors(Engine& engine, uint64_t first, std::span<const uint32_t> values, bool ending_in_crc) {
+void write_sectors(Engine& engine, VolumeId volume, uint64_t first, std::span<const uint32_t> values,
+                   bool ending_in_crc) {
+  engine.write(offset_of_sector(first), bytes_of_sectors(values, ending_in_crc), volume);
+}
+
+std::vector<std::byte> bytes_of_sectors(std::span<const uint32_t> values, bool ending_in_crc) {
   const std::vector<Sector> data = make_sectors(values, ending_in_crc);
-  engine.write(offset_of_sector(first), std::as_bytes(std::span(data)));
+  const std::span bytes = std::as_bytes(std::span(data));
+  return {bytes.begin(), bytes.end()};
 }
 
 void write_old_block(Engine& engine, uint64_t first, std::span<const uint32_t> values) {
-  const std::vector<Sector> data = make_sectors(values, false);
-  const std::span bytes = std::as_bytes(std::span(data));
+  const std::vector<std::byte> bytes = bytes_of_sectors(values, false);
   Entry entry = Entry::of_block(EntryKind::kWrite, {offset_of_sector(first) / kBlockBytes}, {}, {crc32c(bytes)});
   Lock lock(core_of(engine).mutex);
   while (!core_of(engine).admit(lock, {.log_blocks = 1, .new_blocks = 1, .new_versions = 1}, {&entry, 1})) continue;
@@ -64,7 +73,7 @@ void write_old_block(Engine& engine, uint64_t first, std::span<const uint32_t> v
   core_of(engine).commit_loaded({&entry, 1}, std::array{bytes.data()});
 }
 
-Sectors read_sectors(Engine& engine, Epoch view, uint64_t first, uint64_t count) {
+Sectors read_sectors(Engine& engine, View view, uint64_t first, uint64_t count) {
   return read_sectors(count, [&](std::span<std::byte> buffer) { engine.read(view, offset_of_sector(first), buffer); });
 }
 
@@ -82,9 +91,8 @@ Sectors read_sectors(uint64_t count, const std::function<void(std::span<std::byt
   return values;
 }
 
-Sectors read_view(Engine& engine, Epoch view) {
-  const DiskSize size =
-      view == kLive ? core_of(engine).geometry.disk_size() : core_of(engine).tables.catalog.find(view)->disk_size;
+Sectors read_view(Engine& engine, View view) {
+  const DiskSize size = view.is_live() ? engine.volumes().size(view.volume) : engine.points().find(view)->disk_size;
   const uint64_t islands = size.blocks / kMappingsPerPage;
   if (size.bytes() != size_for_islands(islands).bytes()) throw std::logic_error("the disk's exact size is lost");
   Sectors all;
@@ -96,9 +104,13 @@ Sectors read_view(Engine& engine, Epoch view) {
 }
 
 DiskState read_state(Engine& engine) {
-  DiskState state{read_view(engine, kLive)};
-  for (const Point& point : core_of(engine).tables.catalog.points()) {
-    if (!point.name.empty()) state.snapshots[point.name] = point.epoch;
+  DiskState state;
+  for (const VolumeId id : engine.volumes().all()) {
+    const VolumeProfile& profile = engine.volumes().find(id)->profile;
+    state[id] = {read_view(engine, id), {}, text_of(profile.name), profile.quota_blocks};
+    for (const Point& point : engine.points().all(id)) {
+      if (!point.name.empty()) state[id].snapshots[point.name] = point.epoch;
+    }
   }
   return state;
 }
@@ -114,17 +126,27 @@ bool Model::accept_recovered(const DiskState& state) {
   return true;
 }
 
-bool Model::may_be_showing(const Sectors& sectors) const {
-  const Sectors& before = states_[excess(states_.size(), 2)].sectors;
+bool Model::may_be_showing(VolumeId volume, const Sectors& sectors) const {
+  const auto has = [&](const DiskState& state, size_t i) {
+    return state.contains(volume) && i < state.at(volume).sectors.size() && state.at(volume).sectors[i] == sectors[i];
+  };
   for (size_t i = 0; i < sectors.size(); ++i) {
-    if (sectors[i] != now().sectors.at(i) && (i >= before.size() || sectors[i] != before[i])) return false;
+    if (!has(now(), i) && !has(states_[excess(states_.size(), 2)], i)) return false;
   }
   return true;
 }
 
-void Model::keep_only(const std::vector<Point>& points) {
-  std::erase_if(by_epoch_,
-                [&](const auto& item) { return std::ranges::find(points, item.first, &Point::epoch) == points.end(); });
+void Model::note_epochs(const Timelines& timelines) {
+  for (const auto& [id, volume] : now()) {
+    if (const Timeline* timeline = timelines.find(id)) by_epoch_[{id, timeline->epoch}] = volume.sectors;
+  }
+}
+
+void Model::keep_only_points(const Timelines& timelines) {
+  std::erase_if(by_epoch_, [&](const auto& item) {
+    const Timeline* timeline = timelines.find(item.first.volume);
+    return timeline == nullptr || timeline->catalog.find(item.first.epoch) == nullptr;
+  });
 }
 
 }  // namespace logdisk

@@ -12,46 +12,54 @@
 #include <map>
 #include <span>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/tables/timelines.h"
 #include "testing/sim_store.h"
 
 namespace logdisk {
 
 inline constexpr uint64_t kIslandBlocks = 32;
+inline constexpr uint64_t kSectorsPerBlock = kBlockBytes / kSectorBytes;
 inline constexpr uint64_t kIslandSectors = kIslandBlocks * kBlockBytes / kSectorBytes;
 
 using Sectors = std::vector<uint32_t>;
 
-struct DiskState {
+struct VolumeState {
   Sectors sectors;
   std::map<std::string, Epoch> snapshots;
-
-  friend bool operator==(const DiskState&, const DiskState&) = default;
+  std::string name;
+  uint64_t quota_blocks = 0;
+  friend bool operator==(const VolumeState&, const VolumeState&) = default;
 };
+
+using DiskState = std::map<VolumeId, VolumeState>;
 
 // The disk offset of a sector, where only the islands' sectors are numbered; and the size of a disk of `islands`.
 uint64_t offset_of_sector(uint64_t sector);
 DiskSize size_for_islands(uint64_t islands);
 
 // These stay within one island. Reading throws std::logic_error if a sector is not uniform.
-void write_sectors(Engine& engine, uint64_t first, std::span<const uint32_t> values, bool ending_in_crc);
+void write_sectors(Engine& engine, VolumeId volume, uint64_t first, std::span<const uint32_t> values,
+                   bool ending_in_crc);
+std::vector<std::byte> bytes_of_sectors(std::span<const uint32_t> values, bool ending_in_crc);
 // Logs one whole block with a CRC, as format version 1 did.
 void write_old_block(Engine& engine, uint64_t first, std::span<const uint32_t> values);
-Sectors read_sectors(Engine& engine, Epoch view, uint64_t first, uint64_t count);
+Sectors read_sectors(Engine& engine, View view, uint64_t first, uint64_t count);
 // The same, for `count` sectors that `read` puts into a buffer.
 Sectors read_sectors(uint64_t count, const std::function<void(std::span<std::byte>)>& read);
 
-Sectors read_view(Engine& engine, Epoch view);
+Sectors read_view(Engine& engine, View view);
 DiskState read_state(Engine& engine);
 
 class Model {
  public:
-  explicit Model(uint64_t islands) : states_{{Sectors(islands * kIslandSectors)}} {}
+  explicit Model(Sectors main_disk) : states_{{{kMainDisk, {std::move(main_disk)}}}} {}
 
   [[nodiscard]] const DiskState& now() const { return states_.back(); }
   // The index of now() among all the states that there have ever been.
@@ -72,19 +80,19 @@ class Model {
   bool accept_recovered(const DiskState& state);
 
   // Whether each sector is as it was before or after the last request.
-  [[nodiscard]] bool may_be_showing(const Sectors& sectors) const;
+  [[nodiscard]] bool may_be_showing(VolumeId volume, const Sectors& sectors) const;
 
   // A point holds the last state of its epoch.
-  void note_epoch(Epoch epoch) { by_epoch_[epoch] = now().sectors; }
-  [[nodiscard]] const Sectors& at_point(Epoch epoch) const { return by_epoch_.at(epoch); }
-  void keep_only(const std::vector<Point>& points);
+  void note_epochs(const Timelines& timelines);
+  [[nodiscard]] const Sectors& at_point(View point) const { return by_epoch_.at(point); }
+  void keep_only_points(const Timelines& timelines);
 
  private:
   std::deque<DiskState> states_;
   uint64_t first_ = 0;
   uint64_t flushed_ = 0;
   uint64_t acknowledged_ = 0;
-  std::map<Epoch, Sectors> by_epoch_;
+  std::map<View, Sectors> by_epoch_;
 };
 
 }  // namespace logdisk

@@ -36,7 +36,8 @@ void list_pages(const SampleStore& store, Pba holder, size_t offset, NodeId id, 
     const NodeId child{id.first + i * PageTree::pages_below(id.level - 1), id.level - 1};
     list_pages(store, pointer.place, i * sizeof pointer, child, list);
   }
-  const bool in_tree = id.first >= page_of(Table::kVersions, 0) && id.first < page_of(Table::kFreePairs, 0);
+  const bool in_tree = (id.first >= page_of(Table::kVersions, 0) && id.first < page_of(Table::kFreePairs, 0)) ||
+                       id.first >= page_of(Table::kVolumeMap, 0);
   const Structures leaf_kind = in_tree ? kTreePages : kArrayPages;
   list.push_back(
       {id.level > 0 ? kInnerPages : leaf_kind, pointer.place, holder, offset + offsetof(PagePointer, checksum), id});

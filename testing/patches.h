@@ -14,8 +14,8 @@ enum Structures : unsigned {
   kHeader = 1,      // The superblock and the root.
   kRecords = 2,     // The summaries of the log's tail.
   kInnerPages = 4,  // The inner pages of the page tree.
-  kArrayPages = 8,  // The map, owners, segments, points and free pairs.
-  kTreePages = 16,  // The version tree and the death index.
+  kArrayPages = 8,  // The map, owners, segments, points, free pairs and volumes.
+  kTreePages = 16,  // The version tree, the death index and the volumes' map.
   kLeftovers = 32,  // Labels, and the summaries that only repair reads.
   kAllStructures = 63,
 };

@@ -13,6 +13,7 @@
 
 #include "cleaner/cleaner.h"
 #include "disk/settings.h"
+#include "disk/volume_request.h"
 #include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/logging.h"
@@ -24,6 +25,7 @@
 #include "recovery/create.h"
 #include "recovery/roll_forward.h"
 #include "testing/random.h"
+#include "testing/sim_base.h"
 
 namespace logdisk {
 namespace {
@@ -57,9 +59,11 @@ class Rig::HookedImage : public OpenImage {
   Rig& rig_;
 };
 
-Rig::Rig(const Geometry& geometry, Settings chosen) : store(geometry.store_bytes()), settings(std::move(chosen)) {
+Rig::Rig(const Geometry& geometry, Settings chosen, std::shared_ptr<SimBase> base)
+    : store(geometry.store_bytes()), settings(std::move(chosen)) {
   silence_log();
-  format_store(store, geometry, kImageId);
+  annex.base = std::move(base);
+  format_store(store, geometry, kImageId, annex.base ? annex.base->item() : BaseItem{});
   open();
 }
 
@@ -80,14 +84,14 @@ void Rig::reopen_after_power_cut(Random& random) {
   open();
 }
 
-void Rig::write(uint64_t block, uint32_t tag, uint64_t count) {
+void Rig::write(uint64_t block, uint32_t tag, uint64_t count, VolumeId volume) {
   std::vector<Block> blocks;
   blocks.reserve(count);
   for (uint64_t i = 0; i < count; ++i) blocks.push_back(pattern(block + i, tag));
-  engine().write(block * kBlockBytes, std::as_bytes(std::span(blocks)));
+  engine().write(block * kBlockBytes, std::as_bytes(std::span(blocks)), volume);
 }
 
-uint32_t Rig::read(uint64_t block, Epoch view) {
+uint32_t Rig::read(uint64_t block, View view) {
   Block contents;
   engine().read(view, block * kBlockBytes, contents.bytes);
   const auto tag = static_cast<uint32_t>(contents.as<uint64_t>());
@@ -96,20 +100,30 @@ uint32_t Rig::read(uint64_t block, Epoch view) {
   return tag;
 }
 
-Epoch Rig::snapshot(const std::string& name) {
+Epoch Rig::snapshot(const std::string& name, VolumeId volume) {
   Lock held = lock();
-  image_->snapshots.create(held, name);
-  return image_->snapshots.find(name).epoch;
+  image_->snapshots.create(held, name, {}, volume);
+  return volume == kEveryVolume ? Epoch{} : image_->snapshots.find(name, volume).epoch;
 }
 
-void Rig::delete_snapshot(const std::string& name) {
+void Rig::delete_snapshot(const std::string& name, VolumeId volume) {
   Lock held = lock();
-  image_->snapshots.remove(held, name);
+  image_->snapshots.remove(held, name, volume);
 }
 
-void Rig::rollback(const std::string& name) {
+void Rig::rollback(const std::string& name, VolumeId volume) {
   Lock held = lock();
-  image_->snapshots.rollback(held, name, image_->history.in_use(), ignore_progress);
+  image_->snapshots.rollback(held, name, image_->history.in_use(), ignore_progress, volume);
+}
+
+VolumeId Rig::create_volume(const VolumeRequest& request) {
+  Lock held = lock();
+  return image_->volumes.create(held, request);
+}
+
+void Rig::delete_volume(const std::string& name) {
+  Lock held = lock();
+  image_->volumes.remove(held, name);
 }
 
 void Rig::checkpoint() {
@@ -120,6 +134,15 @@ void Rig::settle() {
   for (uint64_t steps = 0; image_->maintain(Mood::kIdle); ++steps) {
     if (steps > 100'000) throw std::logic_error("idle work never ends");
   }
+}
+
+std::shared_ptr<SimBase> make_sim_base(uint64_t blocks, uint32_t tag) {
+  auto base = std::make_shared<SimBase>(DiskSize::of(blocks * kBlockBytes));
+  for (uint64_t block = 0; block < blocks; ++block) {
+    const Block contents = pattern(block, tag);
+    base->blocks[{block}].assign(contents.bytes.begin(), contents.bytes.end());
+  }
+  return base;
 }
 
 void silence_log() {

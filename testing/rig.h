@@ -9,6 +9,7 @@
 
 #include "disk/open_image.h"
 #include "disk/settings.h"
+#include "disk/volume_request.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/progress.h"
@@ -22,6 +23,7 @@
 #include "testing/access.h"
 #include "testing/random.h"
 #include "testing/sim_annex.h"
+#include "testing/sim_base.h"
 #include "testing/sim_store.h"
 
 namespace logdisk {
@@ -42,7 +44,7 @@ class SimClock : public Clock {
 class Rig {
  public:
   // Formats the store and opens it.
-  explicit Rig(const Geometry& geometry, Settings chosen = {});
+  explicit Rig(const Geometry& geometry, Settings chosen = {}, std::shared_ptr<SimBase> base = nullptr);
 
   // Drops the image as kill -9 would. close() loses its shared memory too. open() recovers and activates the image.
   void kill() { image_.reset(); }
@@ -58,14 +60,23 @@ class Rig {
   Lock lock() { return Lock(engine().mutex()); }
 
   // Writes whole blocks whose contents follow from their number and `tag`. Tag zero means zeroes.
-  void write(uint64_t block, uint32_t tag, uint64_t count = 1);
+  void write(uint64_t block, uint32_t tag, uint64_t count = 1, VolumeId volume = kMainDisk);
   // Returns the block's tag. Throws if the block holds anything but what write() put there.
-  uint32_t read(uint64_t block, Epoch view = kLive);
-  Pba place_of(uint64_t block) { return tables().map.get({block}).place(); }
+  uint32_t read(uint64_t block, View view = kLive);
+  Pba place_of(uint64_t block, View view = kLive) { return tables().resolve(view, {block}).place(); }
 
-  Epoch snapshot(const std::string& name);
-  void delete_snapshot(const std::string& name);
-  void rollback(const std::string& name);
+  Epoch snapshot(const std::string& name, VolumeId volume = kMainDisk);
+  void delete_snapshot(const std::string& name, VolumeId volume = kMainDisk);
+  void rollback(const std::string& name, VolumeId volume = kMainDisk);
+  VolumeId create_volume(const VolumeRequest& request);
+  VolumeId create_volume(const std::string& name, uint64_t blocks) {
+    return create_volume({name, {blocks * kBlockBytes}});
+  }
+  VolumeId clone(const std::string& name, const std::string& source) {
+    return create_volume({.name = name, .source = source});
+  }
+  // Leaves its blocks to the pruner.
+  void delete_volume(const std::string& name);
   void checkpoint();
   // Does all the work that an idle server would.
   void settle();
@@ -85,6 +96,9 @@ class Rig {
   std::unique_ptr<OpenImage> image_;
   uint32_t openings_ = 0;
 };
+
+// A base of `blocks` blocks, as write() would fill them.
+std::shared_ptr<SimBase> make_sim_base(uint64_t blocks, uint32_t tag);
 
 // Log messages would drown a test's own output.
 void silence_log();

@@ -9,6 +9,7 @@
 #include <memory>
 #include <span>
 #include <string>
+#include <string_view>
 #include <utility>
 
 #include "cleaner/cleaner.h"
@@ -26,7 +27,7 @@ namespace {
 constexpr uint64_t kMaxSampleBytes = 64 * kMiB;
 
 std::unique_ptr<Rig> make_sample() {
-  auto rig = std::make_unique<Rig>(Geometry{600, kMinSegmentBlocks, 48});
+  auto rig = std::make_unique<Rig>(Geometry{600, kMinSegmentBlocks, 56});
   const auto clean = [&] {
     Lock lock = rig->lock();
     rig->image().cleaner.step(lock, Mood::kThorough);
@@ -45,6 +46,12 @@ std::unique_ptr<Rig> make_sample() {
     rig->snapshot(fmt::format("round {}", round));
   }
   rig->rollback("full");
+  // A chain of clones, of which the first two become remnants.
+  for (const auto& [name, source] : {std::pair{"first", "3"}, {"second", "first"}, {"child", "second"}}) {
+    rig->write(std::string_view(name).size(), 97, 3, rig->clone(name, source));
+  }
+  rig->snapshot("of all", kEveryVolume);
+  rig->delete_volume("first");
   rig->checkpoint();
   clean();
   rig->checkpoint();
@@ -54,6 +61,9 @@ std::unique_ptr<Rig> make_sample() {
   rig->write(1, 98);
   rig->rollback("a name that takes two entries");
   rig->delete_snapshot("1");
+  rig->write(2, 96, 2, rig->clone("new", "child"));
+  rig->snapshot("own", rig->create_volume("empty-one", 40));
+  rig->delete_volume("second");
   Lock lock = rig->lock();
   while (rig->image().pruner.step(lock)) continue;
   lock.unlock();

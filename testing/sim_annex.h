@@ -10,9 +10,12 @@
 #include <string>
 
 #include "engine/base/block.h"
+#include "engine/format/format.h"
 #include "engine/store/annex.h"
+#include "engine/store/base.h"
 #include "engine/store/location.h"
 #include "engine/store/log_device.h"
+#include "testing/sim_base.h"
 #include "testing/sim_store.h"
 
 namespace logdisk {
@@ -28,6 +31,10 @@ class SimAnnex : public Annex {
   // Every path leads to `log_device`.
   std::unique_ptr<LogDevice> open_log_device(const std::string& path, Access access) override;
   std::unique_ptr<LogDevice> create_log_device(const std::string& path, uint64_t bytes) override;
+  std::shared_ptr<Base> find_base(const BaseItem& /*item*/, uint64_t /*image_id*/,
+                                  const std::string& /*chosen*/) override {
+    return base;
+  }
 
   // As in a power cut.
   void lose_memory() { memories_.clear(); }
@@ -39,6 +46,7 @@ class SimAnnex : public Annex {
   // How many ranges each memory can map. With zero, there is no memory at all.
   std::optional<size_t> most_ranges;
   std::shared_ptr<SimStore> log_device;  // Null if it is missing.
+  std::shared_ptr<SimBase> base;
   std::function<void()> before_log_change;
 
  private:

@@ -4,18 +4,21 @@
 
 #include <exception>
 #include <memory>
+#include <optional>
 #include <span>
 #include <stdexcept>
 #include <utility>
 #include <vector>
 
 #include "disk/open_image.h"
+#include "disk/tenures.h"
 #include "engine/base/error.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
+#include "engine/format/volume_format.h"
 #include "recovery/check.h"
 #include "recovery/roll_forward.h"
 #include "testing/access.h"
@@ -157,8 +160,10 @@ class Simulation {
   void restart_after_failure() {
     ++tally_["faults that stuck"];
     try {
-      if (!workload_.model().may_be_showing(read_view(rig_.engine(), kLive))) {
-        throw std::logic_error("after a failure, a read returned wrong data");
+      for (const VolumeId volume : rig_.engine().volumes().all()) {
+        if (!workload_.model().may_be_showing(volume, read_view(rig_.engine(), volume))) {
+          throw std::logic_error("after a failure, a read returned wrong data");
+        }
       }
       verify_points(rig_.engine(), true);
     } catch (const Error&) {
@@ -245,9 +250,28 @@ class Simulation {
     ++tally_[only_killed ? "kills" : lasted ? "lineages that outlasted a power cut of the store" : "lineages ended"];
     if (only_killed || lasted) workload_.model().require_acknowledged();
     if (only_killed && !lasted && last.token == told.token) throw std::logic_error("a kill ended the lineage");
+    verify_tenures(only_killed && last.volumes_token == told.volumes_token);
     if (!lasted) return;
     if (rig_.engine().rollbacks() != told.rollbacks) throw std::logic_error("the lineage outlasted a rollback");
     if (now.holder.attachment < told.holder.attachment) throw std::logic_error("a claim was lost");
+  }
+
+  // The same holds for each named volume by itself.
+  void verify_tenures(bool only_killed) {
+    for (const auto& [id, told] : std::exchange(workload_.told_of_volumes, {})) {
+      const VolumeItem* volume = rig_.engine().volumes().find(id);
+      if (volume == nullptr) continue;
+      const Tenures::Tenure now = rig_.image().tenures.now(id);
+      if (now.token != told.tenure.token) {
+        if (only_killed && volume->rollbacks == told.rollbacks && volume->profile.takeovers == told.takeovers)
+          throw std::logic_error("a kill ended a volume's token");
+        continue;
+      }
+      ++tally_["volumes' tokens that lasted"];
+      workload_.model().require_acknowledged();
+      if (volume->rollbacks != told.rollbacks) throw std::logic_error("a volume's token outlasted a rollback");
+      if (now.holder.attachment < told.tenure.holder.attachment) throw std::logic_error("a claim on a volume was lost");
+    }
   }
 
   void verify(bool thorough) {
@@ -257,7 +281,7 @@ class Simulation {
       throw std::logic_error("the disk is no prefix of whole requests that includes those that must survive");
     }
     verify_points(rig_.engine(), thorough);
-    model.keep_only(rig_.tables().catalog.points());
+    model.keep_only_points(rig_.tables().timelines);
     if (thorough) require_clean(rig_.check());
   }
 
@@ -265,7 +289,8 @@ class Simulation {
   void verify_damage_list() {
     const DamageList& list = rig_.tables().damage.list();
     for (const auto& [lba, place] : std::span(list.items.data(), list.count)) {
-      if (!rig_.tables().version_at(lba, place)) throw std::logic_error("known damage has outlived its block");
+      const std::optional<Version> occupant = rig_.tables().occupant(place);
+      if (!occupant || block_of(occupant->lba) != lba) throw std::logic_error("known damage has outlived its block");
       ++tally_["damaged blocks still listed"];
     }
   }
@@ -283,11 +308,14 @@ class Simulation {
   }
 
   void verify_points(Engine& engine, bool all) {
-    const std::vector<Point>& points = core_of(engine).tables.catalog.points();
-    for (const Point& point : points) {
-      if ((all || random_.one_in(points.size())) &&
-          read_view(engine, point.epoch) != workload_.model().at_point(point.epoch)) {
-        throw std::logic_error(fmt::format("the point of epoch {} changed", point.epoch.value));
+    for (const VolumeId volume : engine.volumes().all()) {
+      const std::vector<Point>& points = engine.points().all(volume);
+      for (const Point& point : points) {
+        const View view(volume, point.epoch);
+        if ((all || random_.one_in(points.size())) && read_view(engine, view) != workload_.model().at_point(view)) {
+          throw std::logic_error(
+              fmt::format("the point of epoch {} of volume {} changed", point.epoch.value, volume.value));
+        }
       }
     }
   }
@@ -311,23 +339,25 @@ void naming(const std::string& history, Run run) {
 
 }  // namespace
 
-void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents, Devices devices) {
+void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents, Devices devices, Disks disks) {
   naming(fmt::format("seed {}", seed),
-         [&] { Simulation(seed, tally, {.contents = contents, .devices = devices}).run(crashes); });
+         [&] { Simulation(seed, tally, {.contents = contents, .devices = devices, .disks = disks}).run(crashes); });
 }
 
-void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices) {
+void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices, Disks disks) {
   const ConstantChecksums constant;
   naming(fmt::format("seed {}, constant checksum", seed),
-         [&] { Simulation(seed, tally, {.devices = devices}).run_without_faults(); });
+         [&] { Simulation(seed, tally, {.devices = devices, .disks = disks}).run_without_faults(); });
 }
 
-void simulate_ending(uint64_t seed, Tally& tally) {
-  naming(fmt::format("seed {}, ending", seed), [&] { Simulation(seed, tally, {.many_points = true}).run_to_ending(); });
+void simulate_ending(uint64_t seed, Tally& tally, Disks disks) {
+  naming(fmt::format("seed {}, ending", seed),
+         [&] { Simulation(seed, tally, {.many_points = true, .disks = disks}).run_to_ending(); });
 }
 
-void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices) {
-  const Habits habits{.many_points = fault != Fault::kCrash && fault < Fault::kLogCrash, .devices = devices};
+void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices, Disks disks) {
+  const Habits habits{
+      .many_points = fault != Fault::kCrash && fault < Fault::kLogCrash, .devices = devices, .disks = disks};
   for (uint64_t place = 0, more = 1; more != 0; ++place) {
     naming(fmt::format("seed {}, fault {} at {}", seed, static_cast<int>(fault), place),
            [&] { more = Simulation(seed, tally, habits).run_short(fault, place) ? 1 : 0; });

@@ -22,16 +22,22 @@ enum class Devices {
   kStoreAndLog  // Most openings have a log device, which tears, fails and is lost independently of the store.
 };
 
+enum class Disks {
+  kOne,
+  kTree  // Volumes and clones come and go, and now and then the main disk has a base.
+};
+
 // One long scenario on a tiny, nearly full store, with `crashes` crashes at random moments.
 void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents = Contents::kPlain,
-              Devices devices = Devices::kStore);
+              Devices devices = Devices::kStore, Disks disks = Disks::kOne);
 
 // One long scenario with restarts but no fault, in which every checksum is the same.
-void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices = Devices::kStore);
+void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices = Devices::kStore,
+                                Disks disks = Disks::kOne);
 
 // A scenario with crashes, then snapshots and rollbacks until the store is full of them. Then the faults stop,
 // every point is deleted, and the whole disk must fill again.
-void simulate_ending(uint64_t seed, Tally& tally);
+void simulate_ending(uint64_t seed, Tally& tally, Disks disks = Disks::kOne);
 
 enum class Fault {
   kCrash,      // At a write, sync or discard.
@@ -46,6 +52,6 @@ enum class Fault {
 
 // One short scenario, repeated with the fault at each call in turn where it can strike. Afterwards the disk must work
 // without a restart, unless the error was fatal, which only a failed write or a lack of memory may be.
-void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices = Devices::kStore);
+void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices = Devices::kStore, Disks disks = Disks::kOne);
 
 }  // namespace logdisk

@@ -17,13 +17,14 @@ void run_seed(uint64_t seed, logdisk::Tally& tally) {
   constexpr uint64_t kCrashesPerSeed = 200;
   constexpr uint64_t kSeedsPerSweep = 101;
   constexpr uint64_t kFaults = static_cast<uint64_t>(Fault::kLogWrite) + 1;
-  // Both kinds of scenario meet each fault, since the period of the sweeps is odd.
+  // All kinds of scenario meet each fault, since the period of the sweeps is odd.
   const Devices devices = seed % 2 == 0 ? Devices::kStoreAndLog : Devices::kStore;
+  const Disks disks = seed / 2 % 2 == 0 ? Disks::kOne : Disks::kTree;
   for (const Contents contents : {Contents::kPlain, Contents::kSameCrc})
-    simulate(seed, kCrashesPerSeed, tally, contents, devices);
-  simulate_constant_checksum(seed, tally, devices);
-  simulate_ending(seed, tally);
-  if (seed % kSeedsPerSweep < kFaults) sweep(seed, static_cast<Fault>(seed % kSeedsPerSweep), tally, devices);
+    simulate(seed, kCrashesPerSeed, tally, contents, devices, disks);
+  simulate_constant_checksum(seed, tally, devices, disks);
+  simulate_ending(seed, tally, disks);
+  if (seed % kSeedsPerSweep < kFaults) sweep(seed, static_cast<Fault>(seed % kSeedsPerSweep), tally, devices, disks);
 }
 
 }  // namespace

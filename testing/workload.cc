@@ -34,7 +34,9 @@
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "engine/log/committer.h"
+#include "engine/points.h"
 #include "engine/tables/tables.h"
+#include "engine/tables/timeline.h"
 #include "recovery/check.h"
 #include "testing/random.h"
 #include "testing/seams.h"
@@ -45,15 +47,12 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr uint64_t kMaxIslands = 9;
-constexpr uint64_t kSectorsPerBlock = kBlockBytes / kSectorBytes;
-
 // A random geometry, from a store that cannot hold the whole disk to one with a third to spare.
-Geometry tiny_geometry(Random& random, uint64_t islands) {
+Geometry tiny_geometry(Random& random, uint64_t islands, Disks disks) {
   Geometry geometry{0, random.one_in(4) ? 2 * kMinSegmentBlocks : kMinSegmentBlocks, 32};
   geometry.set_disk_size(size_for_islands(islands));
-  const uint64_t table_segments = divide_up(68, geometry.pairs_per_segment());
-  const uint64_t wanted = islands * kIslandBlocks * random.between(85, 135) / 100;
+  const uint64_t table_segments = divide_up(disks == Disks::kTree ? 96 : 68, geometry.pairs_per_segment());
+  const uint64_t wanted = islands * kIslandBlocks * random.between(85, disks == Disks::kTree ? 400 : 135) / 100;
   while (geometry.capacity_blocks(table_segments) < wanted) ++geometry.segment_count;
   return geometry;
 }
@@ -64,9 +63,9 @@ Workload::Workload(Random& random, Tally& tally, const Habits& habits)
     : random_(random),
       tally_(tally),
       habits_(habits),
-      islands_(random.between(4, 7)),
-      rig_(tiny_geometry(random, islands_)),
-      model_(islands_),
+      islands_(habits.disks == Disks::kTree ? 2 : random.between(4, 7)),
+      rig_(tiny_geometry(random, islands_, habits.disks), {}, make_base()),
+      model_(first_sectors()),
       with_points_(!random.one_in(3) || habits.many_points),
       flush_odds_(uint64_t{2} << random.below(4)),
       earlier_faults_(failed_allocations()) {
@@ -133,6 +132,8 @@ void Workload::before_close() {
   tally_["blocks in holes"] += rig_.core().log.stats().filling_holes.blocks;
   tally_["sweeps of all versions"] += rig_.image().pruner.stats().sweeps;
   tally_["versions found by the index"] += rig_.image().pruner.stats().index_items;
+  tally_["blocks released"] += rig_.image().pruner.releaser().stats().blocks_released;
+  tally_["blocks handed down"] += rig_.image().pruner.releaser().stats().blocks_handed_down;
   tally_["points dropped"] += rig_.tables().points_forgotten;
   const Committer& committer = rig_.core().log.committer;
   tally_["commits"] += committer.stats().commits;
@@ -147,22 +148,24 @@ void Workload::step() {
 }
 
 void Workload::hoard() {
-  const uint64_t islands = model_.now().sectors.size() / kIslandSectors;
+  const VolumeId volume = pick_volume();
+  const auto in_use = in_use_.insert(volume);
   for (const bool empty : {false, true}) {
-    for (uint64_t island = 0; island < islands; ++island) {
-      const std::pair range{island * kIslandSectors, kIslandSectors / 2};
+    for (uint64_t island = 0; island < islands_of(volume); ++island) {
+      const Range range{volume, island * kIslandSectors, kIslandSectors / 2};
       empty ? zero(range) : write(range);
     }
-    snapshot();
+    snapshot(volume);
   }
-  const std::vector<Point>& points = rig_.tables().catalog.points();
+  const std::vector<Point>& points = rig_.engine().points().all(volume);
   const uint64_t refused = tally_["rollbacks refused on a full store"];
   for (int round = 0; round < 150 && !points.empty() && tally_["rollbacks refused on a full store"] == refused;
        ++round) {
-    rollback(Point(points[excess(points.size(), 2)]));
-    snapshot();
+    rollback(volume, Point(points[excess(points.size(), 2)]));
+    snapshot(volume);
     if (random_.one_in(8)) step();
   }
+  in_use_.erase(in_use);
 }
 
 void Workload::quietly(const std::function<void()>& action) { perform("verifying", kNobody, action); }
@@ -197,7 +200,8 @@ void Workload::run_one(unsigned allowed) {
   if (dice >= 22 && dice < 30 && allowed == kAnybody) return tend();
   if (dice >= 30 && dice < 32 && depth_ == 0) return read_early();
   if (dice >= 30 && dice < 38) return read();
-  dice >= 38 && dice < 42 ? zero(pick_range()) : write(pick_range());
+  if (has_tree() && dice >= 42 && dice < 52 && (allowed & kCommands) != 0) return manage_volumes();
+  dice >= 38 && dice < 42 ? zero(pick_range(pick_volume())) : write(pick_range(pick_volume()));
 }
 
 void Workload::run_guests(unsigned allowed) {
@@ -225,7 +229,7 @@ void Workload::perform(const char* activity, unsigned guests, const std::functio
   });
   const bool failed_before = has_failed();
   const uint64_t faults = passing_faults();
-  if (!failed_before) model_.note_epoch(rig_.tables().totals.epoch);
+  if (!failed_before) model_.note_epochs(rig_.tables().timelines);
   try {
     const AllocationsMayFail theirs(true);
     action();
@@ -241,7 +245,7 @@ void Workload::perform(const char* activity, unsigned guests, const std::functio
 }
 
 // The new state is proposed first, since a crash may cut the request short after it has become durable.
-void Workload::change(const char* activity, const std::function<void(DiskState&)>& expect,
+void Workload::change(const char* activity, VolumeId volume, const std::function<void(DiskState&)>& expect,
                       const std::function<void()>& action) {
   const AllocationsMayFail ours(false);
   perform(activity, kNobody, [&] {
@@ -257,13 +261,13 @@ void Workload::change(const char* activity, const std::function<void(DiskState&)
     } catch (const std::exception& error) {
       if (!has_failed() && passing_faults() != faults) return after_failed_change(activity);
       if (failed_before || !has_failed()) model_.retract();
-      if (code_of(error) != ENOSPC || !may_refuse(activity)) throw;
+      if (code_of(error) != ENOSPC || !may_refuse(activity, volume)) throw;
       ++tally_[std::string_view(activity) == "rollbacks" ? "rollbacks refused on a full store"
                                                          : "writes refused on a full store"];
       return;
     }
     model_.mark_acknowledged();
-    model_.note_epoch(rig_.tables().totals.epoch);
+    model_.note_epochs(rig_.tables().timelines);
   });
 }
 
@@ -276,51 +280,63 @@ void Workload::after_failed_change(std::string_view activity) {
   // Not activate(), which may write the root, and so would wait for a checkpoint around this operation.
   Lock lock = rig_.lock();
   rig_.engine().rollback().finish(lock, ignore_progress);
-  model_.note_epoch(rig_.tables().totals.epoch);
+  model_.note_epochs(rig_.tables().timelines);
 }
 
-bool Workload::may_refuse(std::string_view activity) {
+bool Workload::may_refuse(std::string_view activity, VolumeId volume) {
   const Tables& tables = rig_.tables();
   if (tables.totals.restoring) throw std::logic_error("an accepted rollback ran out of room");
-  const bool history_gave_way = tables.catalog.points().size() == tables.catalog.named_count();
-  const bool full = tables.segments.used_blocks() + kIslandBlocks > rig_.core().room.capacity_blocks(with_points_);
   if (activity == "deleting") return false;
-  // Only rollbacks can take the room that is kept for trimming.
-  return full && (history_gave_way || activity == "rollbacks") && (activity != "zeroing" || habits_.many_points);
+  const Points& points = rig_.engine().points();
+  const Timeline& timeline = tables.timelines.at(volume);
+  const uint64_t quota = timeline.profile.quota_blocks;
+  const bool has_history = timeline.catalog.points().size() > timeline.catalog.named_count();
+  if (activity == "writing" && quota != 0 && timeline.own_blocks + kIslandBlocks > quota && !has_history) {
+    ++tally_["writes refused by a quota"];
+    return true;
+  }
+  const bool history_gave_way = points.unnamed_count() + points.unnamed_count(kEveryVolume) == 0;
+  const bool full =
+      tables.segments.used_blocks() + kIslandBlocks > rig_.core().room.capacity_blocks(with_points_ || has_tree());
+  // Only rollbacks, and trims of an origin's blocks, can take the room that is kept for trimming.
+  return full &&
+         (history_gave_way || activity == "rollbacks" || activity == "cloning" ||
+          (has_tree() && activity == "snapshots")) &&
+         (activity != "zeroing" || habits_.many_points || has_tree());
 }
 
-std::pair<uint64_t, uint64_t> Workload::pick_range() {
-  const uint64_t islands = model_.now().sectors.size() / kIslandSectors;
+Workload::Range Workload::pick_range(VolumeId volume) {
   const uint64_t unit = random_.one_in(5) ? 1 : kSectorsPerBlock;
   const uint64_t count =
       random_.between(1, random_.one_in(8) ? kIslandSectors / unit : 2 * kSectorsPerBlock / unit) * unit;
-  const uint64_t island = random_.one_in(2) ? 0 : random_.below(islands);
-  return {island * kIslandSectors + random_.below((kIslandSectors - count) / unit + 1) * unit, count};
+  const uint64_t island = random_.one_in(2) ? 0 : random_.below(islands_of(volume));
+  return {volume, island * kIslandSectors + random_.below((kIslandSectors - count) / unit + 1) * unit, count};
 }
 
-void Workload::write(std::pair<uint64_t, uint64_t> range) {
-  const auto [first, count] = range;
-  Sectors values(count);
+void Workload::write(Range range) {
+  Sectors values(range.count);
   const bool with_zeroes = random_.one_in(10);
-  for (uint64_t i = 0; i < count; ++i)
-    values[i] = with_zeroes && (first + i) / kSectorsPerBlock % 3 == 0 ? 0 : ++next_value_;
-  const uint64_t start = first;
+  for (uint64_t i = 0; i < range.count; ++i)
+    values[i] = with_zeroes && (range.first + i) / kSectorsPerBlock % 3 == 0 ? 0 : ++next_value_;
   const bool same_crc = habits_.contents == Contents::kSameCrc;
-  const bool old = !same_crc && count == kSectorsPerBlock && first % kSectorsPerBlock == 0 && random_.one_in(8);
+  const bool old = !same_crc && range.count == kSectorsPerBlock && range.first % kSectorsPerBlock == 0 &&
+                   range.volume == kMainDisk && random_.one_in(8);
   change(
-      "writing", [&](DiskState& state) { std::ranges::copy(values, &state.sectors[start]); },
+      "writing", range.volume,
+      [&](DiskState& state) { std::ranges::copy(values, &state[range.volume].sectors[range.first]); },
       [&] {
-        old ? write_old_block(rig_.engine(), start, values) : write_sectors(rig_.engine(), start, values, same_crc);
+        old ? write_old_block(rig_.engine(), range.first, values)
+            : write_sectors(rig_.engine(), range.volume, range.first, values, same_crc);
       });
 }
 
-void Workload::zero(std::pair<uint64_t, uint64_t> range) {
+void Workload::zero(Range range) {
   // Part of a block is zeroed by writing it, which may be refused.
-  const bool whole = range.first % kSectorsPerBlock == 0 && range.second % kSectorsPerBlock == 0;
+  const bool whole = range.first % kSectorsPerBlock == 0 && range.count % kSectorsPerBlock == 0;
   change(
-      whole ? "zeroing" : "writing",
-      [&](DiskState& state) { std::fill_n(&state.sectors[range.first], range.second, 0); },
-      [&] { rig_.engine().zero(offset_of_sector(range.first), range.second * kSectorBytes); });
+      whole ? "zeroing" : "writing", range.volume,
+      [&](DiskState& state) { std::fill_n(&state[range.volume].sectors[range.first], range.count, 0); },
+      [&] { rig_.engine().zero(offset_of_sector(range.first), range.count * kSectorBytes, range.volume); });
 }
 
 void Workload::flush() {
@@ -330,71 +346,6 @@ void Workload::flush() {
     rig_.engine().flush();
     model_.mark_durable(position);
   });
-}
-
-void Workload::command() {
-  const std::vector<Point>& points = rig_.tables().catalog.points();
-  const uint64_t dice = random_.below(20);
-  if (has_failed()) return;
-  if (dice == 0 && depth_ == 0) return grow();
-  if (!with_points_) return;
-  if (dice < 7 || points.empty()) return snapshot();
-  const Point point = points[random_.below(points.size())];
-  if (dice < 10) return rollback(point);
-  const std::string name = point.name.empty() ? fmt::format("named {}", ++snapshots_made_) : point.name;
-  change(
-      point.name.empty() ? "snapshots" : "deleting",
-      [&](DiskState& state) {
-        point.name.empty() ? void(state.snapshots[name] = point.epoch) : void(state.snapshots.erase(name));
-      },
-      [&] {
-        Lock lock = rig_.lock();
-        Snapshots& snapshots = rig_.image().snapshots;
-        point.name.empty() ? snapshots.create(lock, name, format_time(point.time)) : snapshots.remove(lock, name);
-        model_.mark_durable(model_.position());
-      });
-}
-
-void Workload::snapshot() {
-  const std::string name = fmt::format("a snapshot with a long name, number {}", ++snapshots_made_);
-  const Epoch epoch = rig_.tables().totals.epoch;
-  change(
-      "snapshots", [&](DiskState& state) { state.snapshots[name] = epoch; },
-      [&] {
-        rig_.snapshot(name);
-        model_.mark_durable(model_.position());
-      });
-}
-
-void Workload::rollback(const Point& point) {
-  // A rollback that is abandoned half way is left for a client's connection to finish, and there are none here.
-  if (!may_wait_) return;
-  change(
-      "rollbacks",
-      [&](DiskState& state) {
-        const size_t size = state.sectors.size();
-        state.sectors = model_.at_point(point.epoch);
-        state.sectors.resize(size);
-      },
-      [&] {
-        rig_.rollback('@' + format_time(point.time));
-        model_.mark_durable(model_.position());
-      });
-}
-
-void Workload::grow() {
-  const Geometry& geometry = rig_.core().geometry;
-  const uint64_t islands = model_.now().sectors.size() / kIslandSectors + 1;
-  if (islands > std::min(kMaxIslands, islands_ + 2)) return;
-  const SizeRequest request{.disk_bytes = size_for_islands(islands).bytes(),
-                            .store_bytes = geometry.store_bytes() + 3 * geometry.segment_bytes(),
-                            .exact = true};
-  change(
-      "growing", [&](DiskState& state) { state.sectors.resize(islands * kIslandSectors); },
-      [&] {
-        rig_.image().grow(request);
-        model_.mark_durable(model_.position());
-      });
 }
 
 void Workload::clean() {
@@ -413,11 +364,13 @@ void Workload::checkpoint() {
 // Lists sound blocks as damaged, as a passing read error would. The list must follow them until they die or are read.
 void Workload::suspect_damage() {
   const Lba first{offset_of_sector(random_.below(islands_) * kIslandSectors) / kBlockBytes};
+  const VolumeId volume = pick_volume();
   perform("noting damage", kWrites, [&] {
     {
       const Lock lock = rig_.lock();
       for (Lba lba = first; lba < first + kIslandBlocks; ++lba) {
-        if (const Pba place = rig_.tables().map.get(lba).place()) rig_.core().note_damage(lba, place);
+        if (const Pba place = rig_.place_of(lba.value, volume); is_own(place))
+          rig_.core().note_damage(lba_in(volume, lba), place);
       }
     }
     rig_.image().save_damage();
@@ -425,6 +378,7 @@ void Workload::suspect_damage() {
 }
 
 void Workload::claim() {
+  if (const VolumeId volume = pick_volume()) return claim_volume(volume);
   perform("claiming", kWrites, [&] {
     LineageKeeper& lineage = rig_.image().lineage;
     lineage.set_holder({.seat = 1, .attachment = lineage.now().holder.attachment + 1});
@@ -463,10 +417,11 @@ void Workload::tend() {
     });
   }
   perform("upkeep", kWrites, [&] {
-    if (dice < 36) image.defragmenter.note_scan({random_.below(rig_.core().geometry.disk_blocks)});
+    if (dice < 36)
+      image.defragmenter.note_scan(lba_in(pick_volume(), {random_.below(rig_.core().geometry.disk_blocks)}));
     for (int i = 0; i < 4 && image.maintain(dice < 40 ? Mood::kIdle : Mood::kBusy); ++i) {
       const AllocationsMayFail ours(false);
-      model_.note_epoch(rig_.tables().totals.epoch);
+      model_.note_epochs(rig_.tables().timelines);
     }
   });
 }

@@ -6,18 +6,24 @@
 
 #include <cstdint>
 #include <functional>
+#include <map>
+#include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <utility>
 
+#include "disk/tenures.h"
 #include "engine/base/clock.h"
+#include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/point.h"
 #include "recovery/check.h"
 #include "testing/model.h"
 #include "testing/random.h"
 #include "testing/rig.h"
+#include "testing/sim_base.h"
 #include "testing/simulator.h"
 
 namespace logdisk {
@@ -26,6 +32,7 @@ struct Habits {
   Contents contents = Contents::kPlain;
   bool many_points = false;  // If false, some scenarios have no points at all.
   Devices devices = Devices::kStore;
+  Disks disks = Disks::kOne;
 };
 
 class Workload {
@@ -60,37 +67,67 @@ class Workload {
 
   // The lineage as clients last learnt it.
   Lineage told{};
+  struct ToldTenure {
+    Tenures::Tenure tenure;
+    uint32_t rollbacks;
+    uint32_t takeovers;
+  };
+  std::map<VolumeId, ToldTenure> told_of_volumes;
 
  private:
   // The kinds of operation that may run nested inside the present one, as its guests.
   enum Guests : unsigned { kNobody = 0, kWrites = 1, kCommands = 2, kCheckpoints = 4, kCleaning = 8, kAnybody = 15 };
 
+  // Sectors within one island.
+  struct Range {
+    VolumeId volume;
+    uint64_t first;
+    uint64_t count;
+  };
+
   void run_one(unsigned allowed);
   void run_guests(unsigned allowed);
   void perform(const char* activity, unsigned guests, const std::function<void()>& action);
-  void change(const char* activity, const std::function<void(DiskState&)>& expect, const std::function<void()>& action);
+  void change(const char* activity, VolumeId volume, const std::function<void(DiskState&)>& expect,
+              const std::function<void()>& action);
   void after_failed_change(std::string_view activity);
-  [[nodiscard]] bool may_refuse(std::string_view activity);
+  [[nodiscard]] bool may_refuse(std::string_view activity, VolumeId volume);
   [[nodiscard]] bool has_failed();
   void let_guests_in();
-  std::pair<uint64_t, uint64_t> pick_range();
+  Range pick_range(VolumeId volume);
+  [[nodiscard]] uint64_t islands_of(VolumeId volume) const {
+    return model_.now().at(volume).sectors.size() / kIslandSectors;
+  }
 
-  void write(std::pair<uint64_t, uint64_t> range);
-  void zero(std::pair<uint64_t, uint64_t> range);
-  [[nodiscard]] Sectors expected(std::pair<uint64_t, uint64_t> range) const;
+  void write(Range range);
+  void zero(Range range);
+  [[nodiscard]] Sectors expected(Range range) const;
   void read();
   void read_early();
   void scan();
   void flush();
   void command();
-  void snapshot();
-  void rollback(const Point& point);
-  void grow();
+  void snapshot(VolumeId volume);
+  void rollback(VolumeId volume, const Point& point);
+  void grow(VolumeId volume);
   void clean();
   void checkpoint();
   void suspect_damage();
   void claim();
   void tend();
+
+  [[nodiscard]] bool has_tree() const { return habits_.disks == Disks::kTree; }
+  std::shared_ptr<SimBase> make_base();
+  Sectors first_sectors();
+  VolumeId pick_volume();
+  void manage_volumes();
+  void create_volume();
+  void delete_volume(VolumeId volume);
+  void change_quota(VolumeId volume);
+  void claim_volume(VolumeId volume);
+  void flatten();
+  void lose_base();
+  void verify_space();
 
   void choose_log_device();
   void before_log_change();
@@ -105,6 +142,7 @@ class Workload {
   Rig rig_;
   Model model_;
   uint32_t next_value_ = 0;
+  std::multiset<VolumeId> in_use_;  // By reads, which keep a volume from being deleted as its clients do.
   uint64_t snapshots_made_ = 0;
   const bool with_points_;
   const uint64_t flush_odds_;

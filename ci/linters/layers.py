@@ -11,12 +11,14 @@ FORMAT = [*BASE, "engine/format/*"]
 STORE = [*FORMAT, "engine/store/*"]
 TABLES = [*STORE, "engine/tables/*"]
 LOG = [*TABLES, "engine/log/*"]
-ENGINE_INTERFACE = [f"engine/{name}.h" for name in ("engine", "demand", "early_reads", "figures", "points", "rollback")]
+ENGINE_INTERFACE = [f"engine/{name}.h"
+                    for name in ("engine", "demand", "early_reads", "figures", "points", "rollback", "volumes")]
 # The cleaner and recovery may name the types of the tables and the log, which their access classes hand out.
 ENGINE_HELPER = [*LOG, *ENGINE_INTERFACE, "engine/survey.h"]
 DISK_INTERFACE = [*BASE, "engine/figures.h", "engine/store/location.h",
                   *(f"disk/{name}.h"
-                    for name in ("connection", "digest", "disk", "image", "peer", "reports", "settings"))]
+                    for name in ("connection", "digest", "disk", "image", "peer", "reports", "settings",
+                                 "volume_request"))]
 
 # What the files of each folder may include besides their own folder's, from the bottom layer up.
 MAY_INCLUDE: dict[str, list[str]] = {

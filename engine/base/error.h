@@ -35,6 +35,17 @@ inline int code_of(const std::exception& error) {
   return dynamic_cast<const std::bad_alloc*>(&error) != nullptr ? ENOMEM : EIO;
 }
 
+// Runs `step`, and returns false if it throws Error.
+template <class Step>
+bool succeeds(Step step) {
+  try {
+    step();
+    return true;
+  } catch (const Error&) {
+    return false;
+  }
+}
+
 inline Error system_error(int code, std::string_view action) {
   return {code, "{}: {}", action, std::generic_category().message(code)};
 }

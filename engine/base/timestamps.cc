@@ -94,6 +94,12 @@ WallTime parse_time(std::string_view text, WallTime now) {
   return written->offset ? ZoneRule{*written->offset}.instant_of(time) : in_our_zone(text, time, written->abbreviation);
 }
 
+bool looks_like_time(std::string_view text) {
+  const std::string plain = trimmed_lower_case(text);
+  bool is_time = false;
+  return succeeds([&] { is_time = parse_distance(plain, {}) || scan_time(plain); }) && is_time;
+}
+
 std::string format_time(WallTime time) {
   const sys_days day = floor<days>(time);
   const year_month_day date(day);

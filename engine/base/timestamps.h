@@ -13,6 +13,9 @@ namespace logdisk {
 // or, if the clocks repeat or skip the time, with the choices.
 WallTime parse_time(std::string_view text, WallTime now);
 
+// Whether the text has the form of a time, in whatever zone.
+bool looks_like_time(std::string_view text);
+
 // ISO 8601 in UTC, to the millisecond.
 std::string format_time(WallTime time);
 

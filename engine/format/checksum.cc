@@ -41,7 +41,7 @@ Checksum sealed_checksum(const Block& block) {
 }  // namespace
 
 Checksum data_checksum(uint64_t image_id, Lba lba, const std::byte* block) {
-  return hash({block, kBlockBytes}, image_id, Subject::kData, lba.value, kShortBits);
+  return hash({block, kBlockBytes}, image_id, Subject::kData, block_of(lba).value, kShortBits);
 }
 
 bool data_matches(Checksum expected, uint64_t image_id, Lba lba, const std::byte* block) {

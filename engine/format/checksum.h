@@ -16,6 +16,7 @@ namespace logdisk {
 
 constexpr bool is_crc(Checksum checksum) { return checksum.value >> 32 == 0; }
 
+// The volume of `lba` does not count, so a block has one checksum in all the volumes that share it.
 Checksum data_checksum(uint64_t image_id, Lba lba, const std::byte* block);
 bool data_matches(Checksum expected, uint64_t image_id, Lba lba, const std::byte* block);
 

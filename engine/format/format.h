@@ -1,4 +1,4 @@
-// Every structure on the store. docs/format.md describes the same bytes in prose.
+// The structures on the store; volume_format.h has those of named volumes. docs/format.md describes the same bytes.
 #pragma once
 
 #include <array>
@@ -67,20 +67,30 @@ struct Superblock {
 
 // ---- The log
 
+// An entry that is about a whole volume names it by its first LBA.
 enum class EntryKind : uint8_t {
-  kWrite = 1,  // `lba` now lies at place(), with checksum().
-  kZero,       // `operand` blocks from `lba` are unmapped.
-  kMove,       // The version of `lba` that ends at epoch `word` was copied to block `operand`.
-  kCursor,     // The cleaner's stream `word` continues at block `operand`.
-  kPoint,      // Epoch `word` ends in a point, at time `operand`, on a disk whose DiskSize is `lba`.
-  kName,       // The next 16 bytes of point `word`'s name, in `lba` and `operand`.
-  kForget,     // Point `word` is deleted.
-  kPrune,      // Of `operand` blocks from `lba`, versions that no point shows are dropped.
-  kPruned,     // Pruning is complete: some point shows every past version.
-  kRollback,   // A rollback to point `word` begins or, with zero, ends.
-  kRestore,    // `operand` blocks from `lba` are as at the point being rolled back to.
-  kRehash,     // The block of `lba` at place() has checksum() in place of its CRC.
-  kUnindex,    // The Deaths item of `lba`, birth `operand` and death `word` is dropped.
+  kWrite = 1,    // `lba` now lies at place(), with checksum().
+  kZero,         // `operand` blocks from `lba` are unmapped.
+  kMove,         // The version of `lba` that ends at epoch `word` was copied to block `operand`.
+  kCursor,       // The cleaner's stream `word` continues at block `operand`.
+  kPoint,        // The main disk's epoch `word` ends in a point, at time `operand`. Its DiskSize is `lba`.
+  kName,         // The next 16 bytes of the name of the main disk's point `word`, in `lba` and `operand`.
+  kForget,       // The volume's point `word` is deleted.
+  kPrune,        // Of `operand` blocks from `lba`, versions that no point or fork shows are dropped.
+  kPruned,       // The volume's pruning is complete: some point or fork shows every past version.
+  kRollback,     // A rollback of the volume to point `word` begins or, with zero, ends.
+  kRestore,      // `operand` blocks from `lba` are as at the point being rolled back to.
+  kRehash,       // The block of `lba` at place() has checksum() in place of its CRC.
+  kUnindex,      // The Deaths item of `lba`, birth `operand` and death `word` is dropped.
+  kVolume,       // The volume is made: empty or, if `word` is not zero, a clone of volume `operand` at that epoch.
+  kDescribe,     // The 8-byte word number `word` of the volume's VolumeProfile is `operand`.
+  kVolumePoint,  // The epoch of a named volume, or of kEveryVolume, ends in a point at time `operand`.
+  kVolumeName,   // `operand` is the next 8 bytes of the name of its point `word`, or of kEveryVolume's newest.
+  kDelete,       // The volume and its points are deleted. It stays as a remnant.
+  kRelease,      // For each bit of `operand`, the version of that block after `lba` that dies at `word` is dropped.
+  kHandDown,     // `operand` blocks from `lba` pass from a remnant to its only clone.
+  kRemove,       // The empty remnant is gone. Its clone, if any, takes its place.
+  kFlattened,    // The base is no longer needed for the blocks before `lba`.
 };
 
 // The entries from one marked first to one marked last take effect together or not at all.
@@ -88,6 +98,8 @@ inline constexpr uint8_t kFirstOfRequest = 1;
 inline constexpr uint8_t kLastOfRequest = 2;
 // The past versions that this entry makes stay out of the death index. Implied in every entry of format version 1.
 inline constexpr uint8_t kUnindexed = 4;
+// A write of the base's own data. It does not change any view, but stands in wherever the block showed the base.
+inline constexpr uint8_t kFromBase = 8;
 
 struct Entry {
   EntryKind kind;
@@ -169,7 +181,18 @@ struct Summary {
 
 using PageId = Id<struct PageTag, uint32_t>;
 
-enum class Table : uint32_t { kMap, kOwners, kSegments, kPoints, kVersions, kDeaths, kFreePairs };
+enum class Table : uint32_t {
+  kMap,
+  kOwners,
+  kSegments,
+  kPoints,
+  kVersions,
+  kDeaths,
+  kFreePairs,
+  kVolumes,
+  kVolumePoints,
+  kVolumeMap
+};
 inline constexpr uint64_t kTablePages = uint64_t{1} << 28;
 constexpr PageId page_of(Table table, uint64_t index) {
   return {static_cast<uint32_t>(static_cast<uint32_t>(table) * kTablePages + index)};
@@ -189,8 +212,14 @@ struct PagePointer {
 
 // The place to which repair maps a block whose data is lost. Reading such a block fails.
 inline constexpr Pba kLostPlace{1};
+// The place of a block that is as in the volume's origin or, for the main disk, its base.
+inline constexpr Pba kOriginPlace{2};
 
-// Table::kMap, by logical block.
+// Whether a block with this place is the volume's own, even if its data is lost.
+constexpr bool is_own(Pba place) { return place && place != kOriginPlace; }
+
+// Table::kMap, by logical block. Where a volume has an origin or a base, a mapping of all zeroes shows that, and one
+// with a birth but no place is a blank, which hides it.
 struct Mapping {
   uint64_t block : kPlaceBits;
   uint64_t checksum_high : 24;
@@ -226,7 +255,7 @@ inline constexpr size_t kMaxNameBytes = 64;
 // Table::kPoints, oldest first.
 struct PointItem {
   Epoch epoch;
-  uint32_t reserved;
+  uint32_t blocks_plus_one;  // The blocks with data that it shows. Zero if that is not known, or too many.
   int64_t unix_milliseconds;
   DiskSize disk_size;
   std::array<char, kMaxNameBytes> name;  // Padded with zeroes. Empty for an automatic point.
@@ -244,8 +273,8 @@ struct Version {
   static Version of(Lba lba, const Mapping& live) { return {lba, live.place(), live.birth, kLive, live.checksum()}; }
 };
 
-// Table::kDeaths, the death index: a B+ tree in the order of (death, birth, first). An item lists the past versions,
-// among kBlocks consecutive LBAs, that have one birth and one death.
+// Table::kDeaths, the death index: a B+ tree in the order of (volume, death, birth, first). An item lists the past
+// versions, among kBlocks consecutive LBAs, that have one birth and one death.
 struct Deaths {
   static constexpr uint64_t kBlocks = 64;
 
@@ -282,14 +311,18 @@ inline constexpr uint64_t kPairsPerPage = kBlockBytes * 8;
 // The cleaner's output streams: for blocks cleaned once, blocks cleaned again, and ranges rewritten in logical order.
 inline constexpr size_t kStreams = 3;
 
-// State that log entries change, and that is saved in the root rather than in table pages.
+// When a volume's blocks last changed.
+enum class Changed : uint32_t { kBeforeLastPoint, kInThisEpoch, kBeforeLastFork };
+
+// State that log entries change, and that is saved in the root rather than in table pages. What concerns points is the
+// main disk's.
 struct Totals {
-  uint64_t live_blocks;
-  uint64_t clock;  // Blocks that clients ever wrote. Ages are measured in it.
+  uint64_t live_blocks;  // Of all volumes.
+  uint64_t clock;        // Blocks that clients ever wrote. Ages are measured in it.
   Epoch epoch;
-  Epoch restoring;    // The target of an unfinished rollback, or zero.
+  Epoch restoring;    // The target of an unfinished rollback, of VolumeTotals::restoring, or zero.
   uint32_t unpruned;  // Nonzero if a point was deleted since the last full pruning.
-  uint32_t changed;   // Nonzero if the disk changed since the last point.
+  Changed changed;
   std::array<Pba, kStreams> cursors;
   uint64_t crc_blocks;  // Blocks in use, live or past, that still have the checksum of format version 1.
   Epoch unindexed;      // Versions that died up to this epoch may be missing from Table::kDeaths.
@@ -300,7 +333,7 @@ struct Totals {
 // The damage that is known, and has not been healed. It informs `status`, and no read relies on it.
 struct DamageList {
   struct Item {
-    Lba lba;
+    Lba lba;  // Without its volume, since many may share the place.
     Pba place;
     friend bool operator==(Item, Item) = default;
   };
@@ -348,8 +381,33 @@ struct Lineage {
   Holder holder;
   std::array<uint32_t, 8> openings;  // A random number for each of the last openings by a server, newest first.
   LogDeviceName log_device;
+  uint64_t volumes_token;  // Like `token`, but it outlasts the main disk's rollbacks and takeovers.
 
   friend bool operator==(const Lineage&, const Lineage&) = default;
+};
+
+struct VolumeTotals {
+  TreeHead map;
+  uint32_t count;  // Remnants included.
+  uint32_t point_count;
+  VolumeId last;  // The highest id that was ever used.
+  VolumeId restoring;
+  uint32_t main_unswept;  // See VolumeItem::unswept.
+  uint32_t reserved;
+};
+
+// What the main disk shows until it is written: a file, a device or an NBD export. All zeroes if there is none.
+struct BaseItem {
+  DiskSize size;
+  Lba flattened;  // The store has all that is needed of the blocks before this one.
+  // By these a changed base is seen. The last two are zero unless it was a file.
+  uint64_t samples;  // A hash of blocks from all over it.
+  int64_t modified_nanoseconds;
+  uint64_t file;  // A hash of its device and inode.
+  // For people to read, and never opened, since an image may come from anyone. Padded with zeroes.
+  std::array<char, 512> source;
+
+  [[nodiscard]] bool shows(Lba block) const { return block >= flattened && block.value < size.blocks; }
 };
 
 struct Root {
@@ -368,6 +426,8 @@ struct Root {
   TreeHead deaths;
   DamageList damage;
   Lineage lineage;
+  VolumeTotals volumes;
+  BaseItem base;
 };
 
 template <class Layout, size_t kBytes>
@@ -377,6 +437,7 @@ static_assert(kLaidOut<Seal, 24> && kLaidOut<Superblock, 48> && kLaidOut<Entry, 
 static_assert(kLaidOut<Summary, kBlockBytes> && kLaidOut<PagePointer, 16> && kLaidOut<Mapping, 16>);
 static_assert(kLaidOut<SegmentItem, 16> && kLaidOut<PointItem, 88> && kLaidOut<Version, 32>);
 static_assert(kLaidOut<Deaths, 24> && kLaidOut<TreeNode<Version>, kBlockBytes> && kLaidOut<TreeNode<Deaths>, 4088>);
-static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 480> && kLaidOut<Root, 2752>);
+static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 488>);
+static_assert(kLaidOut<VolumeTotals, 40> && kLaidOut<BaseItem, 552> && kLaidOut<Root, 3352>);
 
 }  // namespace logdisk

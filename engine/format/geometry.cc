@@ -19,14 +19,6 @@ constexpr uint64_t kPreferredMaxSegments = uint64_t{1} << 19;
 // The log's present and next two segments, and one for each of the cleaner's streams.
 constexpr uint64_t kOpenSegments = 3 + kStreams;
 
-DiskSize disk_size_for(const SizeRequest& request) {
-  const uint64_t bytes = request.disk_bytes.value_or(0);
-  if (bytes == 0 || bytes > kMaxDiskBytes) {
-    throw Error(EINVAL, "a disk of {} bytes is out of range; give a size from 4K to {}T", bytes, kMaxDiskBytes / kTiB);
-  }
-  return DiskSize::of(request.exact ? bytes : divide_up(bytes, kBlockBytes) * kBlockBytes);
-}
-
 uint64_t default_store_bytes(uint64_t disk_blocks, uint64_t segment_bytes) {
   return disk_blocks * kBlockBytes / 4 * 5 + kExtraSegments * segment_bytes;
 }
@@ -75,9 +67,24 @@ bool Geometry::valid() const {
          disk_blocks > 0 && disk_blocks <= kMaxDiskBytes / kBlockBytes;
 }
 
+DiskSize plan_disk_size(const SizeRequest& request, DiskSize present) {
+  const uint64_t bytes = request.disk_bytes.value_or(0);
+  if (bytes == 0 || bytes > kMaxDiskBytes) {
+    throw Error(EINVAL, "a disk of {} bytes is out of range; give a size from 4K to {}T", bytes, kMaxDiskBytes / kTiB);
+  }
+  const DiskSize size = DiskSize::of(request.exact ? bytes : divide_up(bytes, kBlockBytes) * kBlockBytes);
+  if (size.bytes() < present.bytes()) {
+    throw Error(EINVAL,
+                "the disk has {} bytes and cannot shrink, since that would cut off a client's data; "
+                "copy it to a smaller image instead",
+                present.bytes());
+  }
+  return size;
+}
+
 Geometry plan_geometry(const SizeRequest& request) {
   Geometry geometry;
-  geometry.set_disk_size(disk_size_for(request));
+  geometry.set_disk_size(plan_disk_size(request));
   const uint64_t rough_store_bytes = request.store_bytes.value_or(default_store_bytes(geometry.disk_blocks, 0));
   const uint64_t segment_bytes = request.segment_bytes.value_or(
       std::clamp(std::bit_ceil(rough_store_bytes / kPreferredMaxSegments), kMiB, kMaxSegmentBytes));
@@ -93,13 +100,7 @@ Geometry plan_geometry(const SizeRequest& request) {
 
 Geometry plan_growth(const Geometry& present, const SizeRequest& request) {
   Geometry grown = present;
-  if (request.disk_bytes) grown.set_disk_size(disk_size_for(request));
-  if (grown.disk_size().bytes() < present.disk_size().bytes()) {
-    throw Error(EINVAL,
-                "the disk has {} bytes and cannot shrink, since that would cut off a client's data; "
-                "copy it to a smaller image instead",
-                present.disk_size().bytes());
-  }
+  if (request.disk_bytes) grown.set_disk_size(plan_disk_size(request, present.disk_size()));
   if (request.store_bytes && *request.store_bytes < present.store_bytes()) {
     throw Error(EINVAL,
                 "the store has {} bytes and cannot shrink, since data lies all over it; "

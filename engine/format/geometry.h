@@ -10,7 +10,7 @@
 
 namespace logdisk {
 
-inline constexpr uint64_t kMaxDiskBytes = 128 * kTiB;
+inline constexpr uint64_t kMaxDiskBytes = kMostDiskBlocks * kBlockBytes;
 inline constexpr uint64_t kMinSegmentBytes = 256 * kKiB;
 inline constexpr uint64_t kMaxSegmentBytes = 64 * kMiB;
 // The format allows smaller segments than users may choose, for simulations.
@@ -79,6 +79,9 @@ struct Geometry {
  private:
   [[nodiscard]] int shift() const { return std::countr_zero(segment_blocks); }
 };
+
+// The size that a request means for a disk or a volume that has `present`. Throws EINVAL, also if it would shrink.
+DiskSize plan_disk_size(const SizeRequest& request, DiskSize present = {});
 
 // Both round the disk up to whole blocks, unless the request is exact, and the store down to whole segments. They throw
 // EINVAL with a remedy.

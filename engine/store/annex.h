@@ -1,5 +1,6 @@
-// What the host keeps for an image outside its store: memory that outlives the server, a witness of its openings, and
-// a log device. Losing either of the first two loses nothing that was flushed. This base class keeps nothing.
+// What the host keeps for an image outside its store: memory that outlives the server, a witness of its openings, a
+// log device and a base. Losing either of the first two loses nothing that was flushed. This class itself keeps
+// nothing.
 #pragma once
 
 #include <cerrno>
@@ -11,6 +12,8 @@
 
 #include "engine/base/block.h"
 #include "engine/base/error.h"
+#include "engine/format/format.h"
+#include "engine/store/base.h"
 #include "engine/store/location.h"
 #include "engine/store/log_device.h"
 
@@ -70,6 +73,17 @@ class Annex {
   virtual std::unique_ptr<LogDevice> create_log_device(const std::string& path, uint64_t /*bytes*/) {
     return open_log_device(path, Access::kWrite);
   }
+
+  // ---- The base
+
+  // Opens nothing yet. `chosen` is the source that the operator has named just now, or empty. Without one, it is the
+  // source that this host has on record for this very store, and never the one that the image names.
+  virtual std::shared_ptr<Base> find_base(const BaseItem& /*item*/, uint64_t /*image_id*/,
+                                          const std::string& /*chosen*/) {
+    return nullptr;
+  }
+  // Drops that record. Any thread may call this at any time.
+  virtual void forget_base(uint64_t /*image_id*/) {}
 };
 
 }  // namespace logdisk

@@ -11,7 +11,11 @@
 #include "engine/base/error.h"
 #include "engine/base/host_name.h"
 #include "engine/format/checksum.h"
+#include "engine/format/format.h"
+#include "engine/store/base.h"
+#include "engine/store/base_record.h"
 #include "engine/store/file_id.h"
+#include "engine/store/host_base.h"
 #include "engine/store/location.h"
 #include "engine/store/log_device.h"
 #include "engine/store/log_file.h"
@@ -56,6 +60,11 @@ class HostAnnex final : public Annex {
   std::unique_ptr<LogDevice> create_log_device(const std::string& path, uint64_t bytes) override {
     return create_log_file(path, bytes);
   }
+
+  std::shared_ptr<Base> find_base(const BaseItem& item, uint64_t image_id, const std::string& chosen) override {
+    return make_host_base(item, store_id_, image_id, chosen);
+  }
+  void forget_base(uint64_t image_id) override { drop_base_record(store_id_, image_id); }
 
  private:
   uint64_t store_id_;

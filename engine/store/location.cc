@@ -79,6 +79,19 @@ std::vector<std::string> alias_identities(const std::string& image) {
   return identities;
 }
 
+bool share_storage(const std::string& one, const std::string& other) {
+  const auto layers_of = [](const std::string& path) {
+    Descriptor file(FileId::at(path) ? open(path.c_str(), O_RDONLY | O_CLOEXEC) : -1);
+    return file ? layers_from(path, std::move(file), false) : std::vector<Layer>();
+  };
+  const std::vector<Layer> others = layers_of(other);
+  return std::ranges::any_of(layers_of(one), [&](const Layer& layer) {
+    return std::ranges::any_of(others, [&](const Layer& rival) {
+      return layer.id == rival.id && layer.start < rival.end && rival.start < layer.end;
+    });
+  });
+}
+
 std::vector<pid_t> serving_processes(const std::string& image) {
   std::vector<pid_t> servers;
   for (const FileId file : same_bytes_as(image)) {

@@ -45,11 +45,17 @@ std::string path_identity(const std::string& path);
 bool is_locked(const std::string& image, Access access);
 // The identities of the loop devices and backing files that show the very same bytes.
 std::vector<std::string> alias_identities(const std::string& image);
+// Whether writing to one of the two paths could change the other: by a link, a loop device or a partition.
+bool share_storage(const std::string& one, const std::string& other);
 // The nbdkit processes that hold the image or an alias of it, as far as /proc shows them.
 std::vector<pid_t> serving_processes(const std::string& image);
 
 // An RBD store has threads of its own, so it must be opened after any fork.
 inline bool is_rbd(std::string_view image) { return image.starts_with("rbd:"); }
+
+inline bool is_nbd_uri(std::string_view name) {
+  return name.starts_with("nbd") && name.find("://") != std::string_view::npos;
+}
 
 inline constexpr std::string_view kFullPoolRemedy = "raise its quota or free space in the cluster, and see `ceph df`";
 

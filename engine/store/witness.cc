@@ -18,6 +18,7 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/store/host_file.h"
+#include "engine/store/state_folder.h"
 
 namespace logdisk {
 namespace {
@@ -25,18 +26,7 @@ namespace {
 // No age would do as a limit, since a server may run for years.
 constexpr size_t kMostWitnesses = 4096;
 
-// Empty if the user has none.
-std::filesystem::path witness_folder() {
-  for (const auto& [variable, below] : {std::pair{"STATE_DIRECTORY", ".witnesses"},
-                                        {"XDG_STATE_HOME", "logdisk/witnesses"},
-                                        {"HOME", ".local/state/logdisk/witnesses"}}) {
-    const char* value = secure_getenv(variable);
-    if (value == nullptr || *value != '/') continue;
-    // systemd separates several state folders with colons.
-    return std::filesystem::path(std::string(value, strcspn(value, ":"))) / below;
-  }
-  return {};
-}
+std::filesystem::path witness_folder() { return state_folder("witnesses"); }
 
 std::filesystem::path witness_path(uint64_t token) { return witness_folder() / fmt::format("{:016x}", token); }
 

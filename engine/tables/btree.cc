@@ -52,7 +52,7 @@ void erase_item(TreeNode<Item>& node, size_t index) {
   std::shift_left(node.items.begin() + index, node.items.begin() + node.count--, 1);
 }
 
-Error broken_tree() { return damaged("a tree of past versions is malformed"); }
+Error broken_tree() { return damaged("a tree of past versions or of volumes' blocks is malformed"); }
 
 }  // namespace
 
@@ -93,6 +93,17 @@ bool BTree<Item>::visit_below(uint64_t page, uint32_t above, const Search& searc
 }
 
 template <class Item>
+const Item* BTree<Item>::find(const Key& key) {
+  for (const Node* node = empty() ? nullptr : read(head_.root, kAboveRoot); node != nullptr;) {
+    const size_t index = index_for(*node, key);
+    if (node->level == 0)
+      return index < node->count && Traits::key(node->items[index]) == key ? &node->items[index] : nullptr;
+    node = read(Traits::child(node->items[index]), node->level);
+  }
+  return nullptr;
+}
+
+template <class Item>
 void BTree<Item>::put(const Item& item) {
   if (empty()) head_.root = allocate(0);
   const std::optional<Item> split = put_below(head_.root, kAboveRoot, item);
@@ -124,10 +135,20 @@ std::optional<Item> BTree<Item>::put_below(uint64_t page, uint32_t above, const 
   if (node.count < Node::kItems) return std::nullopt;
   const uint32_t right_page = allocate(node.level);
   Node& right = edit(right_page);
-  right.count = node.count / 2;
+  right.count = node.count - items_to_keep(node, index);
   node.count -= right.count;
   std::copy_n(node.items.begin() + node.count, right.count, right.items.begin());
   return Traits::branch(right.items[0], right_page, highest_rank(right));
+}
+
+template <class Item>
+uint32_t BTree<Item>::items_to_keep(const Node& full, size_t added) {
+  const uint32_t half = full.count - full.count / 2;
+  if constexpr (kPacksRuns) {
+    if (full.level == 0 && added > half && Traits::are_neighbours(full.items[added - 1], full.items[added]))
+      return std::min(static_cast<uint32_t>(added), full.count - kRoomAfterSplit);
+  }
+  return half;
 }
 
 template <class Item>
@@ -198,8 +219,8 @@ void BTree<Item>::touch_path(const Key& key, bool with_siblings) {
 }
 
 template <class Item>
-void BTree<Item>::touch_for_growth(uint64_t items) {
-  uint64_t wanted = excess(most_growth(items), cleared_.size());
+void BTree<Item>::touch_for_pages(uint64_t new_pages) {
+  uint64_t wanted = excess(new_pages, cleared_.size());
   const uint64_t missed = pages_.misses();
   for (uint64_t page = head_.last_taken + 1; wanted > 0; ++page) {
     if (is_absent(page)) {
@@ -213,13 +234,13 @@ void BTree<Item>::touch_for_growth(uint64_t items) {
   }
 }
 
-// Each node can split once for a single new item, and again only after it has filled up from half.
+// Each node can split once for a single new item, and again only after it has filled up again.
 template <class Item>
 uint64_t BTree<Item>::most_growth(uint64_t items, uint64_t present_pages) {
   if (items == 0) return 0;
   constexpr uint64_t kMostLevels = 5;
   const uint64_t first_splits = std::min(items, present_pages) + std::min(kMostLevels * items, present_pages / 32);
-  const uint64_t nodes = first_splits + items / (Node::kItems / 2 - 3) + 2;
+  const uint64_t nodes = first_splits + items / (kRoomAfterSplit - 3) + 2;
   return nodes + nodes / 128;
 }
 
@@ -325,5 +346,6 @@ void BTree<Item>::release(uint64_t page) {
 
 template class BTree<Version>;
 template class BTree<Deaths>;
+template class BTree<MapItem>;
 
 }  // namespace logdisk

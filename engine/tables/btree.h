@@ -14,6 +14,7 @@
 
 #include "engine/base/types.h"
 #include "engine/format/format.h"
+#include "engine/format/volume_format.h"
 #include "engine/tables/page_tree.h"
 
 namespace logdisk {
@@ -38,9 +39,9 @@ struct TreeTraits<Version> {
 template <>
 struct TreeTraits<Deaths> {
   static constexpr Table kTable = Table::kDeaths;
-  using Key = std::tuple<Epoch, Epoch, Lba>;
+  using Key = std::tuple<VolumeId, Epoch, Epoch, Lba>;
 
-  static Key key(const Deaths& item) { return {item.death, item.birth, item.first}; }
+  static Key key(const Deaths& item) { return {volume_of(item.first), item.death, item.birth, item.first}; }
   static uint32_t rank(const Deaths& item, uint32_t level) {
     return level == 0 ? item.birth.value : static_cast<uint32_t>(item.blocks >> 32);
   }
@@ -48,6 +49,20 @@ struct TreeTraits<Deaths> {
   static Deaths branch(const Deaths& least, uint32_t page, uint32_t rank) {
     return {least.first, uint64_t{rank} << 32 | page, least.birth, least.death};
   }
+};
+
+template <>
+struct TreeTraits<MapItem> {
+  static constexpr Table kTable = Table::kVolumeMap;
+  using Key = Lba;
+  static Key key(const MapItem& item) { return item.lba; }
+  static uint32_t rank(const MapItem& /*item*/, uint32_t /*level*/) { return 0; }
+  static uint64_t child(const MapItem& branch) { return branch.mapping.place().value; }
+  static MapItem branch(const MapItem& least, uint32_t page, uint32_t /*rank*/) {
+    return {least.lba, Mapping::of({page}, {}, {})};
+  }
+  // Whether the two are part of a run, which probably goes on.
+  static bool are_neighbours(const MapItem& first, const MapItem& second) { return first.lba + 1 == second.lba; }
 };
 
 template <class Item>
@@ -72,6 +87,8 @@ class BTree {
   // Visits items in order. In a rehearsal it stops at the first node that is not in memory.
   void visit(const Search& search, const Visitor& visitor);
 
+  // Null if there is no such item, or a rehearsal lacks a node. It stays valid until the pages change or are evicted.
+  const Item* find(const Key& key);
   // Adds an item, or replaces the one with the same key. If it throws, the tree may be in any state.
   void put(const Item& item);
   void erase(const Key& key);
@@ -79,7 +96,8 @@ class BTree {
   // These read the pages that later changes will need, so that no read can fail in the middle of one.
   void touch_for_put(const Key& key) { touch_path(key, false); }
   void touch_for_erase(const Key& key) { touch_path(key, true); }
-  void touch_for_growth(uint64_t items);
+  void touch_for_growth(uint64_t items) { touch_for_pages(most_growth(items)); }
+  void touch_for_pages(uint64_t new_pages);
   // The most pages that adding `items` items can add, counting the page tree's inner pages.
   [[nodiscard]] uint64_t most_growth(uint64_t items) const { return most_growth(items, head_.pages); }
   static uint64_t most_growth(uint64_t items, uint64_t present_pages);
@@ -106,6 +124,12 @@ class BTree {
   [[nodiscard]] uint64_t cleared_pages() const { return cleared_.size(); }
 
  private:
+  // Runs of items fill their leaves to seven eighths, if the items can tell that they are one.
+  static constexpr bool kPacksRuns = requires(Item item) { Traits::are_neighbours(item, item); };
+  // The least room that a split leaves in a node.
+  static constexpr uint32_t kRoomAfterSplit = Node::kItems / (kPacksRuns ? 8 : 2);
+
+  static uint32_t items_to_keep(const Node& full, size_t added);
   static PageId page_id(uint64_t page);
   // `above` is the parent's level. Levels must fall, which keeps a damaged tree from looping.
   // Null only in a rehearsal.
@@ -131,5 +155,6 @@ class BTree {
 
 extern template class BTree<Version>;
 extern template class BTree<Deaths>;
+extern template class BTree<MapItem>;
 
 }  // namespace logdisk

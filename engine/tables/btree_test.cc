@@ -90,7 +90,7 @@ TEST_F(Trees, TheIndexFindsExactlyTheLifetimesWithinAGap) {
     const Epoch after = Epoch{} + random.below(400);
     const Gap gap{after, after + random.below(60)};
     std::set<std::tuple<Epoch, Epoch, Lba>> found;
-    for (const Deaths& item : index.within(gap, UINT64_MAX)) {
+    for (const Deaths& item : index.within(gap, DeathIndex::start_of(kMainDisk, gap), UINT64_MAX)) {
       for (uint64_t bits = item.blocks; bits != 0; bits &= bits - 1) {
         found.emplace(item.death, item.birth, item.first + std::countr_zero(bits));
       }

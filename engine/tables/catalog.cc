@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <iterator>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
@@ -21,9 +22,7 @@ namespace logdisk {
 
 void Catalog::load(PageTree& pages, uint32_t count) {
   for (uint32_t i = 0; i < count; ++i) {
-    const PointItem& item =
-        pages.read(page_of(Table::kPoints, i / kPointsPerPage)).as<PageOf<PointItem>>()[i % kPointsPerPage];
-    add({item.epoch, WallTime(std::chrono::milliseconds(item.unix_milliseconds)), item.disk_size, text_of(item.name)});
+    add(Point::of(pages.read(page_of(Table::kPoints, i / kPointsPerPage)).as<PageOf<PointItem>>()[i % kPointsPerPage]));
   }
   saved_pages_ = pages_needed();
   changed_ = false;
@@ -43,9 +42,7 @@ void Catalog::save(PageTree& pages) {
     auto& items = pages.overwrite(page_of(Table::kPoints, page)).as<PageOf<PointItem>>();
     saved_pages_ = std::max(saved_pages_, page + 1);
     for (size_t i = 0; i < kPointsPerPage && page * kPointsPerPage + i < points_.size(); ++i) {
-      const Point& point = points_[page * kPointsPerPage + i];
-      items[i] = {point.epoch, 0, point.time.time_since_epoch().count(), point.disk_size, {}};
-      set_text(items[i].name, point.name);
+      items[i] = points_[page * kPointsPerPage + i].item();
     }
   }
   saved_pages_ = pages_needed();
@@ -71,6 +68,10 @@ void Catalog::extend_name(Epoch epoch, std::string_view more) {
 void Catalog::remove(Epoch epoch) {
   points_.erase(points_.begin() + static_cast<ptrdiff_t>(index_of(epoch)));
   changed_ = true;
+}
+
+void Catalog::forget_block_counts() {
+  for (Point& point : points_) changed_ |= std::exchange(point.blocks, std::nullopt).has_value();
 }
 
 size_t Catalog::named_count() const {

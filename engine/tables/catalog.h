@@ -1,4 +1,5 @@
-// The points: named snapshots and automatic recovery points, oldest first. The engine's lock guards it.
+// One volume's points: named snapshots and automatic recovery points, oldest first.
+// The engine's lock guards it.
 #pragma once
 
 #include <cstddef>
@@ -18,6 +19,7 @@ inline constexpr uint64_t kPointsPerPage = kPerPage<PointItem>;
 
 class Catalog {
  public:
+  // These three are for the main disk, whose points have a table of their own.
   void load(PageTree& pages, uint32_t count);
   // Finds the pages that format version 1 kept after their points were deleted, so that the next save() clears them.
   void find_surplus_pages(PageTree& pages);
@@ -27,6 +29,7 @@ class Catalog {
   void add(Point point);
   void extend_name(Epoch epoch, std::string_view more);
   void remove(Epoch epoch);
+  void forget_block_counts();
 
   [[nodiscard]] const std::vector<Point>& points() const { return points_; }
   [[nodiscard]] size_t named_count() const;

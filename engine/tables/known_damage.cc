@@ -20,7 +20,7 @@ bool KnownDamage::add(Item block) {
     ++left_out_;
     return std::exchange(list_.more, 1) == 0;
   }
-  list_.items[list_.count++] = block;
+  list_.items[list_.count++] = {block_of(block.lba), block.place};
   return true;
 }
 
@@ -30,7 +30,7 @@ void KnownDamage::follow_move(Item block, Pba destination) {
 
 KnownDamage::Item* KnownDamage::find(Item block) {
   const std::span listed(list_.items.data(), list_.count);
-  const auto found = std::ranges::find(listed, block);
+  const auto found = std::ranges::find(listed, Item{block_of(block.lba), block.place});
   return found != listed.end() ? &*found : nullptr;
 }
 

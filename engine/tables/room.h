@@ -1,9 +1,9 @@
 // How much the store can keep, given what its tables take now and may come to take.
 //
 // There are two limits. Writes stop at capacity_blocks(), which leaves room for one 4 MiB write and, while a point
-// exists, for the past versions that trimming the whole disk would add. Trims and rollbacks add only past versions, and
-// may go on while fits() holds. Neither limit includes the cleaner's reserve, so deleting a point always works.
-// The engine's lock guards it.
+// or a clone exists, for the past versions that trimming the whole disk would add. Trims and rollbacks add only past
+// versions, and may go on while fits() holds. Neither limit includes the cleaner's reserve, so deleting a point always
+// works. The engine's lock guards it.
 #pragma once
 
 #include <cstdint>
@@ -25,8 +25,10 @@ class Room {
   [[nodiscard]] uint64_t capacity_blocks(bool with_points) const;
   [[nodiscard]] uint64_t capacity_blocks() const { return capacity_blocks(has_points()); }
   [[nodiscard]] uint64_t spare_blocks() const { return excess(capacity_blocks(), tables_.segments.used_blocks()); }
-  // Whether the tables can grow by `new_pages` without using the cleaner's reserve.
-  [[nodiscard]] bool fits(uint64_t new_pages) const;
+  // Whether the data fits the lower capacity that a first point or clone brings.
+  [[nodiscard]] bool may_keep_past() const { return tables_.segments.used_blocks() <= capacity_blocks(true); }
+  // Whether the tables can grow by `new_pages`, and the data by `new_blocks`, without using the cleaner's reserve.
+  [[nodiscard]] bool fits(uint64_t new_pages, uint64_t new_blocks = 0) const;
 
   // The most table pages that `new_versions` past versions can add.
   [[nodiscard]] uint64_t pages_for(uint64_t new_versions, bool indexed) const;
@@ -41,7 +43,8 @@ class Room {
   [[nodiscard]] uint64_t surplus_table_segments() const;
 
  private:
-  [[nodiscard]] bool has_points() const { return !tables_.catalog.points().empty(); }
+  [[nodiscard]] bool has_points() const { return tables_.timelines.keep_any_past(); }
+  [[nodiscard]] Geometry sizes() const;
   [[nodiscard]] uint64_t wanted_pairs() const;
 
   const Geometry& geometry_;

@@ -6,6 +6,7 @@
 // The engine's lock guards it. Methods that only look may be rehearsed in PageTree::load().
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <optional>
 #include <set>
@@ -20,23 +21,33 @@
 #include "engine/store/store.h"
 #include "engine/tables/block_cache.h"
 #include "engine/tables/block_map.h"
-#include "engine/tables/catalog.h"
 #include "engine/tables/death_index.h"
 #include "engine/tables/free_pairs.h"
 #include "engine/tables/known_damage.h"
 #include "engine/tables/page_tree.h"
 #include "engine/tables/recent_changes.h"
 #include "engine/tables/segments.h"
+#include "engine/tables/timeline.h"
+#include "engine/tables/timelines.h"
 #include "engine/tables/version_tree.h"
+#include "engine/tables/views.h"
+#include "engine/tables/volume_table.h"
 
 namespace logdisk {
 
-// The most blocks that one entry may cover, which bounds the work and memory it causes.
-inline constexpr uint64_t kMaxEntryBlocks = kAtomicBytes / kBlockBytes + 1;
+// The part of Totals that belongs to no single volume.
+struct Sums {
+  uint64_t live_blocks;
+  uint64_t clock;
+  std::array<Pba, kStreams> cursors;
+  uint64_t crc_blocks;
+  uint16_t repairs;
+  std::optional<View> restoring;  // The target of an unfinished rollback. There is one at a time.
+};
 
 class Tables {
  public:
-  // Reads the segment table, the free pairs and the points. Other pages are read when they are needed.
+  // Reads the segment table, the free pairs, the volumes and the points. Other pages are read when they are needed.
   Tables(Store& store, const Geometry& geometry, const Root& root, uint64_t cache_pages);
 
   // Reads every page that applying the entries will need, and changes nothing. For a write that has no place yet, the
@@ -47,37 +58,55 @@ class Tables {
   // Brings the page and block caches within their shared limit. Pages have priority: each serves hundreds of blocks.
   void evict() noexcept;
 
-  // What `view`, a point's epoch or kLive, shows at `lba`. During a rollback, kLive already shows its target.
-  Mapping resolve(Epoch view, Lba lba);
-  // The first block in [from, end) that may be mapped in `view`, or `end` if there is none.
-  Lba skip_unmapped(Epoch view, Lba from, Lba end);
+  // Copies the volumes and the points into their pages. If it throws, the next call starts over.
+  void save_lists();
+  // Fills in what a checkpoint's root says about the trees, the volumes and the totals.
+  void describe(Root& root) const;
+  // The new pages that save_lists() will make.
+  [[nodiscard]] uint64_t unsaved_pages() const { return main().catalog.unsaved_pages() + volume_table.unsaved_pages(); }
+
+  [[nodiscard]] Timeline& main() const { return timelines.main(); }
+  [[nodiscard]] bool is_restoring(VolumeId volume) const {
+    return totals.restoring && totals.restoring->volume == volume;
+  }
+  // The epoch that a view shows. During a rollback, the present already shows its target.
+  [[nodiscard]] Epoch epoch_of(View view) const {
+    return view.is_live() && is_restoring(view.volume) ? totals.restoring->epoch : view.epoch;
+  }
+  // What the view shows at a block of its volume. With kOriginPlace, that is the base.
+  Mapping resolve(View view, Lba block);
+  // The first block in [from, end) that may be mapped in the view, or `end` if there is none.
+  Lba skip_unmapped(View view, Lba from, Lba end) {
+    return views.skip_to_shown(timelines.at(view.volume), epoch_of(view), from, end);
+  }
   // The version of `lba` that lies at `place`, if one still does. The live one dies at kLive.
   std::optional<Version> version_at(Lba lba, Pba place);
   // The version that lies at `place`, if any, found through the owners table.
   std::optional<Version> occupant(Pba place);
   // Whether replacing a live block frees it.
-  [[nodiscard]] bool dies_if_replaced(const Mapping& mapping) const {
-    return mapping.place() > kLostPlace && (!mapping.shared || versions.empty()) && !catalog.pins(mapping.birth);
-  }
+  bool dies_if_replaced(Lba lba, const Mapping& mapping);
+  // Whether a point or a fork keeps the past version.
   [[nodiscard]] bool is_shown(const Version& version) const {
-    return !catalog.showing(version.birth, version.death).empty();
+    return timelines.of(version.lba).keeps(version.birth, version.death);
   }
+  // Whether the present or the past of the block has kOriginPlace.
+  bool ever_shows_origin(Lba lba);
   // What replaying the entries applied so far would cost, in units of one block written.
   [[nodiscard]] const uint64_t& work() const { return work_; }
 
   PageTree pages;
   BlockCache blocks;
+  Timelines timelines;
+  VolumeTable volume_table;
   BlockMap map;
   VersionTree versions;
   DeathIndex deaths;
-  Catalog catalog;
+  Views views;
   Segments segments;
   FreePairs free_pairs;
-  Totals totals;
+  Sums totals;
   KnownDamage damage;
   RecentChanges changes;
-  // The deleted points that the pruner has yet to take up.
-  std::set<Epoch> forgotten;
   // Since the image was opened.
   uint64_t points_forgotten = 0;
   uint64_t versions_left_unindexed = 0;
@@ -86,31 +115,58 @@ class Tables {
 
  private:
   void complete_format_1();
-  void forget_unknown_points();
+  void load_lists(const Root& root);
+
+  // ---- tables_touch.cc
+
   // Returns how many past versions the entry will add.
   uint64_t touch(const Entry& entry);
-  bool touch_to_replace(Lba lba, bool indexed);
+  bool touch_to_replace(Lba lba, bool with_data, bool indexed);
+  bool touch_to_restore(Lba lba, bool indexed);
   void touch_to_prune(Lba first, Lba end);
-  [[nodiscard]] bool within_disk(const Entry& entry) const;
+  void touch_to_release(const Entry& entry);
+  void touch_to_hand_down(Lba lba);
+  void touch_to_drop(const Version& past);
+  void touch_to_drop_all(Lba lba);
 
+  // ---- tables_apply.cc
+
+  [[nodiscard]] bool within_disk(const Entry& entry) const;
   void write(const Entry& entry);
-  void replace(Lba lba, const Mapping& replacement, bool indexed);
+  void replace(Timeline& timeline, Lba lba, const Mapping& replacement, bool indexed);
+  void keep(Timeline& timeline, const Version& past, bool indexed);
   void move(Lba lba, Epoch death, Pba destination);
   void rehash(const Entry& entry);
   void update_block(const Version& block, Pba place, Checksum checksum);
   void drop(const Version& block);
-  void add_point(const Entry& entry);
-  void forget(Epoch point);
   void prune(std::span<const Version> of_block);
-  void end_pruning();
-  void restore(Lba lba, bool indexed);
+  void restore(Timeline& timeline, Lba lba, bool indexed);
+  void set_live(Timeline& timeline, Lba lba, const Mapping& old, const Mapping& replacement);
   std::vector<Version> visit_versions(Lba first, Lba end);
+
+  // ---- tables_origins.cc
+
+  bool cross_origin(Timeline& timeline, Lba lba, const Mapping& old, const Mapping& replacement);
+  void release(const Entry& entry);
+  void release_live(Timeline& remnant, Lba lba);
+  void erase_past(const Version& past);
+  void drop_if_unused(const Version& block);
+  bool stand_in(Timeline& timeline, Lba lba, Pba place, Checksum checksum);
+  void hand_down(Timeline& remnant, Lba lba);
+  void advance_flattening(Lba flattened);
+
+  // ---- tables_volumes.cc
+
+  void apply_to_volume(const Entry& entry);
+  void add_volume(const Entry& entry);
+  void describe_volume(Timeline& timeline, const Entry& entry);
+  void add_point(Timeline& timeline, uint64_t unix_milliseconds, DiskSize size);
+  void mark_named_volume(Timeline& timeline, const Entry& entry);
+  void forget(Timeline& timeline, Epoch point);
+  void remove_volume(Timeline& remnant);
 
   const Geometry& geometry_;
   uint64_t work_ = 0;
 };
-
-// The kName entries that give `point` its name, 16 bytes in each.
-std::vector<Entry> name_entries(Epoch point, std::string_view name);
 
 }  // namespace logdisk

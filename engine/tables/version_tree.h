@@ -1,8 +1,9 @@
-// The past versions of blocks, for all points together.
+// The past versions of blocks, for all volumes and points together.
 // Keeping one block's versions side by side makes every lookup one search, however many points there are.
 // The engine's lock guards it.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <functional>
 #include <optional>
@@ -48,6 +49,10 @@ class VersionTree : public BTree<Version> {
     return found;
   }
 };
+
+inline bool any_at(std::span<const Version> versions, Pba place) {
+  return std::ranges::find(versions, place, &Version::place) != versions.end();
+}
 
 // Calls `visit` with the versions of each block among `versions`, which are in order.
 template <class Visitor>
