@@ -98,14 +98,32 @@ list has their offsets in the file instead.
 *nbds+unix* is TLS over a Unix socket. The kernel's driver does not speak TLS, so
 such data passes through the helper process.
 
-Without _EXPORT_, the URI means the live disk, as does the one that *logdisk uri*
-prints. Paths may be relative. Spaces and accents may be typed as they are; write
+Paths may be relative. Spaces and accents may be typed as they are; write
 %, & and ? in a name as %25, %26 and %3F.
+
+# EXPORTS
+
+No _EXPORT_
+	The main disk, writable. So is the URI that *logdisk uri* prints.
+
+_SNAPSHOT_, *@*_TIME_
+	The main disk's past, read-only.
+
+_VOLUME_
+	A named volume or a clone, writable. So is the URI that *logdisk uri --volume*
+	prints. Each volume is attached, resumed and taken over by itself.
+
+_VOLUME_*@*_SNAPSHOT_, _VOLUME_*@*_TIME_
+	That volume's past, read-only.
+
+A snapshot of the main disk may have a name such as *foo@10:30*. The command asks
+the server whether *foo* is a volume, and if not, passes the name on as it is.
 
 # TIMES
 
 Except for the names that the server gives out, an _EXPORT_ that starts with *@* is
-the disk at a past time. The command says on standard error which instant it understood. After the *@* comes one of these:
+the main disk at a past time, and _VOLUME_*@*_TIME_ is a volume at one. The command
+says on standard error which instant it understood. After the *@* comes one of these:
 
 *-10m*, *-1h30m*
 	That long ago, by the server's clock.

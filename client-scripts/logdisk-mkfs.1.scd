@@ -12,6 +12,7 @@ logdisk-mkfs - format an NBD export
 
 Attaches the export, formats it and detaches it again; or formats a device that
 is already attached, or one of its partitions. *logdisk-attach*(1) describes URIs.
+A URI whose export is a volume's name formats that volume alone.
 
 The default is ext4 in the bundled layout, a readable *mke2fs.conf*(5) profile
 in share/logdisk/client/profiles. If a user other than root formats ext4, that
@@ -51,6 +52,7 @@ always refused. A URI is refused while another machine has its disk mounted.
 # EXAMPLE
 
 	logdisk-mkfs --label data nbd://localhost
+	logdisk-mkfs --type xfs nbd://localhost/template
 
 # SEE ALSO
 

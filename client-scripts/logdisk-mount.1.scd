@@ -26,11 +26,14 @@ The mount outlives a restart or a crash of the server, and a network outage; see
 
 # ONE MACHINE AT A TIME
 
-The server remembers which machine has the live disk mounted, until
+The server remembers which machine has the main disk or a volume mounted, until
 *logdisk-umount*(1). It refuses any other and names the holder, even if that is
 not connected. Use *--takeover* if the holder is dead, or must be cut off.
 After a power cut of the server, or anything else that keeps the holder from
 resuming, the disk is free for any machine.
+
+Each volume has a holder of its own, so several machines can mount different
+volumes at once. A takeover or a rollback of one does not disturb the others.
 
 A machine that rebooted gets its disk back without that. It is known by its
 machine ID, hardware UUID, host name and folder of records, so each user counts
@@ -42,14 +45,35 @@ If the disk has a GPT or DOS table and one file system, that is mounted. If it
 has several, they are listed for *--partition*. Swap, LUKS, LVM and RAID are
 named but not opened; use *logdisk-attach*(1) and their own tools.
 
-Each partition of a snapshot can be mounted by a command of its own. The live
+Each partition of a snapshot can be mounted by a command of its own. A writable
 disk is attached only once: mount its further partitions with *mount*(8), from
 the devices beside the one that this command names, and unmount those first.
 
+# CLONES
+
+A clone's file system has the UUID of its original, and this command never
+changes that on the disk. Clones mount read-write beside each other and beside
+the original as follows.
+
+ext4
+	Needs nothing.
+
+XFS
+	Every named volume is mounted with *nouuid*.
+
+Btrfs
+	From Linux 6.7 on, the kernel gives a clone of a one-device file system a
+	temporary UUID. An earlier kernel cannot tell the two apart, so the second is
+	refused. To give a clone its own UUID, mount and unmount it once alone, which
+	replays its log; then attach it, and run *btrfstune -m* on the device.
+
+*UUID=*, *LABEL=* and the links in /dev/disk may lead to any of the clones, so
+name the device instead. Give each clone that NFS exports its own *fsid=*.
+
 # SNAPSHOTS AND PAST TIMES
 
-A read-only export, such as a snapshot or *@-10m*, is mounted read-only, even
-while the live disk is mounted. Its journal is replayed in a throwaway overlay,
+A read-only export, such as a snapshot, *@-10m* or *web@-10m*, is mounted
+read-only, even while the live disk is mounted. Its journal is replayed in a throwaway overlay,
 and its duplicate UUID is ignored or is replaced in the overlay. Nothing is
 written to the server. *logdisk-attach*(1) describes how to write a time.
 
@@ -88,13 +112,19 @@ written to the server. *logdisk-attach*(1) describes how to write a time.
 
 # EXAMPLES
 
-Mount the live disk:
+Mount the main disk:
 
 	logdisk-mount nbd://localhost /mnt/data
 
 Mount it as it was ten minutes ago:
 
 	logdisk-mount nbd://localhost/@-10m /mnt/before
+
+Mount the volume web, and beside it its snapshot monday:
+
+	logdisk-mount nbd://localhost/web /mnt/web
+
+	logdisk-mount nbd://localhost/web@monday /mnt/monday
 
 Mount a virtual machine's second partition as it was yesterday afternoon:
 

@@ -6,6 +6,7 @@
 //   relay       offer the disk on a local socket, and keep it connected
 //   release     give up the claim on the disk
 //   why         print the server's reason for refusing an export
+//   is-time     fail unless the server would take a text after VOLUME@ for a time, and not for a snapshot's name
 //   unclaimed   fail if a device is mounted anywhere
 //   stand-alone make a device stop waiting for reconnections
 //   disconnect  free a device
@@ -47,6 +48,7 @@
 #include "engine/base/clock.h"
 #include "engine/base/descriptor.h"
 #include "engine/base/error.h"
+#include "engine/base/timestamps.h"
 
 namespace logdisk::client {
 namespace {
@@ -180,6 +182,8 @@ void run(std::string_view action, const Arguments& arguments) {
   } else if (action == "why") {
     Patience patience(arguments.patience());
     fmt::print("{}", printable(ask_why(arguments.target(), patience).value_or("")));
+  } else if (action == "is-time") {
+    if (!looks_like_time(arguments.text("text"))) _exit(EXIT_FAILURE);
   } else if (action == "unclaimed") {
     if (NbdDevice::is_claimed(arguments.text("device"))) _exit(EXIT_FAILURE);
   } else if (action == "stand-alone") {

@@ -9,6 +9,7 @@ readonly answer_seconds=30 # for the server's first answer
 patience_ms=''     # without limit
 verb=''            # how a client that writes introduces itself to the server
 device_link='link' # the helper that makes the device
+volume=''          # the name in VOLUME, VOLUME@live-TOKEN or VOLUME@TIME, once the server has shown it to be a volume's
 
 nbd_driver_usable() {
     { [[ -d /sys/module/nbd ]] || modprobe nbd 2>/dev/null; } && [[ -b /dev/nbd0 ]]
@@ -65,8 +66,10 @@ keep_attachment() {
     stop_hurrying
 }
 
-# Set $answer to nbdinfo's output. It runs in the background, so that a signal can end the wait for a silent server.
+# ask_server EXPORT: set $answer to nbdinfo's output.
+# It runs in the background, so that a signal can end the wait for a silent server.
 ask_server() {
+    local uri_export=$1
     start_process nbdinfo nbdinfo --no-content "$(strict_uri)"
     poll "$answer_seconds" process_ended nbdinfo || {
         kill_process nbdinfo
@@ -76,24 +79,51 @@ ask_server() {
     [[ $answer == *is_read_only:* ]]
 }
 
+answer_is_refusal() {
+    [[ $answer == *'for export: '* ]]
+}
+
+answer_is_live_disk() {
+    [[ $answer == *$'\n\tdescription: the live disk'* ]]
+}
+
+# The server's own grammar decides, since that is what keeps a volume's snapshots from being named like times.
+may_name_time_of_volume() {
+    [[ $uri_export =~ ^[A-Za-z0-9_][A-Za-z0-9._-]*@ ]] && "$link_program" is-time "text=${uri_export#*@}"
+}
+
+# Ask about the parsed URI's export. Only the server knows whether foo@10:30 is a time or a snapshot of the main disk.
+ask_about_export() {
+    if [[ -z $volume ]] && may_name_time_of_volume; then
+        ask_server "${uri_export%%@*}" || answer_is_refusal || return 1
+        if answer_is_live_disk; then
+            volume=${uri_export%%@*}
+            resolve_export_time
+        fi
+    fi
+    ask_server "$uri_export"
+}
+
 explain_missing_export() {
     local reason
     ! names_a_time || die "the server has no point that old; 'logdisk status' there says how far back it goes"
-    if [[ $uri_export == @* ]]; then
-        reason=$("$link_program" why "uri=$(strict_uri)" "name=$uri_export" patience-ms=5000 2>/dev/null) || true
-        [[ -z $reason ]] || die "$reason"
-    fi
+    [[ -z $volume ]] ||
+        die "the volume has no point that old; 'logdisk snapshot list --history --volume $volume' there lists them"
+    reason=$("$link_program" why "uri=$(strict_uri)" "name=$uri_export" patience-ms=5000 2>/dev/null) || true
+    [[ -z $reason ]] || say "$reason"
+    # The server itself gave out a name to resume by, so that one is not mistyped.
+    [[ -z $reason || ! $uri_export =~ @(live|point)- ]] || exit 1
     die "check the export's name, which 'nbdinfo --list' shows; to give a time, put @ before it"
 }
 
-# probe_export WAIT_SECONDS: set $read_only, $export_bytes, and $resume_name if the server offers one.
+# probe_export WAIT_SECONDS: set $read_only, $export_bytes, $volume, and $resume_name if the server offers one.
 probe_export() {
     local deadline=$((SECONDS + $1)) answer
     need nbdinfo libnbd-bin
-    until ask_server; do
+    until ask_about_export; do
         if ((SECONDS >= deadline)); then
             say "cannot open $uri_text: $answer"
-            [[ $answer != *'for export: '* ]] || explain_missing_export
+            ! answer_is_refusal || explain_missing_export
             die "check that the server is running, and the address, the export's name and the TLS settings"
         fi
         sleep 1
@@ -102,7 +132,9 @@ probe_export() {
     export_bytes=${BASH_REMATCH[1]}
     read_only=''
     [[ $answer != *'is_read_only: true'* ]] || read_only=yes
-    local pattern=$'\n\tdescription: (the live disk of logdisk server [^;]*; )?resume as (@(live|point)-[^;[:space:]]+)'
+    ! answer_is_live_disk || volume=${uri_export%%@*}
+    local pattern=$'\n\tdescription: (the live disk of logdisk server [^;]*; )?'
+    pattern+='resume as ([A-Za-z0-9._-]*@(live|point)-[^;[:space:]]+)'
     resume_name=''
     [[ ! $answer =~ $pattern ]] || resume_name=${BASH_REMATCH[2]}
 }
@@ -127,7 +159,7 @@ refuse_if_attached() {
 
 reserve_export() {
     local address lock
-    address=$(export_identity)
+    address=$(export_identity "$volume")
     exec {lock}<"$records"
     flock "$lock"
     # Check in a subshell, so that the exit trap can never release the other attachment's record in place of ours.

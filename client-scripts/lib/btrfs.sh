@@ -1,7 +1,23 @@
 # shellcheck shell=bash
-# Linux before 6.7 cannot mount two Btrfs file systems with one UUID. `btrfstune -m` would change it, but
-# commits a transaction, after which the log of fsynced changes no longer replays and the mount fails.
-# So this makes the same change to the superblock alone.
+# A snapshot or a clone has the UUID of its original, and Linux before 6.7 cannot mount two Btrfs with one UUID.
+
+# btrfs_twin_is_mounted DEVICE
+btrfs_twin_is_mounted() {
+    local uuid
+    uuid=$(blkid --probe --output value --match-tag UUID "$1") && [[ $uuid && -d /sys/fs/btrfs/$uuid ]]
+}
+
+# Such a kernel gives the second file system another UUID, in memory only.
+kernel_tells_btrfs_twins_apart() {
+    [[ -e /sys/fs/btrfs/features/temp_fsid ]]
+}
+
+# refuse_btrfs_twin WHAT CAUSE
+refuse_btrfs_twin() {
+    say "$1 has the UUID of a Btrfs that is already mounted, as a clone does, and $2"
+    die "unmount the other, or give this one its own UUID: mount and unmount it once alone, to replay its log," \
+        "then attach it with logdisk-attach and run 'btrfstune -m DEVICE'"
+}
 
 # crc32c BYTE...
 crc32c() {
@@ -20,6 +36,8 @@ crc32c() {
     echo $((crc ^ 0xFFFFFFFF))
 }
 
+# `btrfstune -m` commits a transaction, after which the log of fsynced changes no longer replays and the mount fails.
+# So this makes the same change to the superblock alone.
 # Only for a throwaway overlay: the superblock's other copies are left as they were.
 give_btrfs_new_uuid() {
     local device=$1 super random index crc escapes

@@ -195,7 +195,7 @@ read_time() {
     fi
 }
 
-# The server's names to resume by start with @ too.
+# True for a time of the main disk. The server's names to resume by start with @ too.
 names_a_time() {
     [[ $uri_export == @* && $uri_export != @live-* && $uri_export != @point-* ]]
 }
@@ -207,17 +207,17 @@ read_patience() {
         usage_error "--patience takes a duration of a second or more, such as 30s, 10m or 1h, not '$1'"
 }
 
-# If the parsed URI's export is a time, respell it so that no server can take it differently, and tell the user.
+# Respell the parsed URI's @TIME or VOLUME@TIME so that no server can take it differently, and tell the user.
 resolve_export_time() {
-    names_a_time || return 0
     local -x LC_ALL=C
     local typed=$uri_export now=$((${EPOCHREALTIME//[^0-9]/} / 1000)) words instant name on_the_clock
-    read -rd '' -a words <<<"${typed#@}" || true
+    read -rd '' -a words <<<"${typed#*@}" || true
     words=("${words[@],,}")
     read_time "${words[*]}"
     format_instant name "$instant"
+    name=${typed%%@*}$name
     on_the_clock=$(date --date "@$((instant / 1000))" '+%a %F %T %Z')
-    if [[ $typed == @-* ]]; then
+    if [[ ${typed#*@} == -* ]]; then
         # This form needs no zone, and the server's clock is the one that stamped the recovery points.
         say "'$typed' is about $name ($on_the_clock); the server counts back from its own clock"
         return 0

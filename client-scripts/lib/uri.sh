@@ -61,7 +61,7 @@ check_tls_parameters() {
 }
 
 # Set uri_text (as typed), uri_tls, uri_user, uri_host, uri_port, uri_socket, uri_export, uri_psk_file and
-# uri_certificates. Paths become absolute, and a time becomes an instant.
+# uri_certificates. Paths become absolute, and @TIME becomes an instant. VOLUME@TIME has to wait for probe_export.
 parse_uri() {
     local pattern='^nbd(s?)(\+unix)?://([^/?]*)(/([^?]*))?(\?(.*))?$' parts
     [[ $1 =~ $pattern ]] ||
@@ -81,7 +81,7 @@ parse_uri() {
         [[ -z $uri_socket ]] || usage_error "socket= needs a URI that starts with nbd+unix://"
     fi
     check_tls_parameters
-    resolve_export_time
+    ! names_a_time || resolve_export_time
 }
 
 # Print the parsed URI in the strict form that libnbd's tools take.
@@ -98,9 +98,10 @@ strict_uri() {
     print_encoded "${separator}tls-certificates=" "$uri_certificates"
 }
 
-# Print a name for the parsed URI's disk that does not depend on how the URI was spelt.
+# export_identity VOLUME: print "ADDRESS NAME" for the parsed URI's writable disk, however the URI was spelt.
+# cli/attachment.cc reads that from the record.
 export_identity() {
-    local host=${uri_host,,} name=$uri_export
+    local host=${uri_host,,} name=${1:-$uri_export}
     [[ $name != @live-* ]] || name=''
     [[ $host != 127.0.0.1 && $host != ::1 ]] || host=localhost
     printf '%s %s' "${uri_socket:-$host:$uri_port}" "$name"
