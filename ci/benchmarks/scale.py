@@ -3,6 +3,7 @@
 import random
 import subprocess
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -11,9 +12,10 @@ import nbd
 from servers import GIB, RANDOM_WRITES, Server, Table, make_parser, serving
 
 
-def read_once(server: Server) -> None:
+def read_once(server: Server, export: str = "") -> None:
     handle = nbd.NBD()
-    handle.connect_uri(server.uri)
+    handle.set_export_name(export)
+    handle.connect_unix(str(server.socket))
     handle.pread(4096, server.size // 2)
     handle.shutdown()
 
@@ -22,10 +24,11 @@ def peak_mib(server: Server) -> float:
     return server.counter("status", "VmHWM") / 1024
 
 
-def crash_and_restart(server: Server, load_seconds: float, options: str = "") -> tuple[float, float]:
+def crash_and_restart(server: Server, load_seconds: float, options: str = "",
+                      exports: Sequence[str] = ("",)) -> tuple[float, float]:
     """Returns the killed server's peak memory and the seconds until the next one has answered."""
     with ThreadPoolExecutor() as pool:
-        load = pool.submit(server.fio, f"{RANDOM_WRITES} numjobs=2 time_based runtime=600 {options}")
+        load = pool.submit(server.fio, f"{RANDOM_WRITES} numjobs=2 time_based runtime=600 {options}", exports)
         time.sleep(load_seconds)
         peak = peak_mib(server)
         server.kill()
@@ -34,7 +37,7 @@ def crash_and_restart(server: Server, load_seconds: float, options: str = "") ->
     server.evict()
     start = time.monotonic()
     server.start()
-    read_once(server)
+    read_once(server, exports[0])
     return peak, time.monotonic() - start
 
 

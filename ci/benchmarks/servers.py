@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from socket import socket as Socket
@@ -17,9 +17,10 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = (ROOT / os.environ.get("LOGDISK_BUILD", "build")).resolve()
-MIB, GIB = 1 << 20, 1 << 30
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 CAP_IOPS, CAP_BYTES = 3000, 125 * MIB
 PEERS = ("file", "qemu-raw", "qcow2")
+QEMU_NBD = ("qemu-nbd", "--persistent", "--shared=32", "--cache=none", "--aio=io_uring")
 # Moves standard input to the first descriptor of socket activation.
 PASS_SOCKET = ("sh", "-c", 'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null', "sh")
 
@@ -46,11 +47,12 @@ def add_volume_options(parser: argparse.ArgumentParser) -> None:
     volumes.add_argument("--slow", action="store_true", help="on a volume that delays every I/O by 1 ms")
 
 
-def fio(socket: Path, size: int, options: str) -> dict[str, float]:
-    """One job is one connection. `p99` is in milliseconds."""
-    output = run("fio", "--name=job", "--ioengine=nbd", f"--uri=nbd+unix:///?socket={socket}", f"--size={size}",
-                 "--group_reporting", "--randrepeat=0", "--output-format=json",
-                 *(f"--{option}" for option in options.split()))
+def fio(sockets: Path | Sequence[Path], size: int, options: str, exports: Sequence[str] = ("",)) -> dict[str, float]:
+    """Loads each export of each socket, and sums up. One job is one connection. `p99` is in milliseconds."""
+    jobs = [word for socket in ([sockets] if isinstance(sockets, Path) else sockets) for export in exports
+            for word in ("--name=job", f"--uri=nbd+unix:///{export}?socket={socket}")]
+    output = run("fio", "--output-format=json", "--ioengine=nbd", f"--size={size}", "--group_reporting",
+                 "--randrepeat=0", *(f"--{option}" for option in options.split()), *jobs)
     [job] = json.loads(output[output.index("{"):])["jobs"]
     sides = job["read"], job["write"]
     side = job["read" if job["read"]["io_bytes"] else "write"]
@@ -58,6 +60,37 @@ def fio(socket: Path, size: int, options: str) -> dict[str, float]:
     latency = job["sync"]["lat_ns"] if "fsync=1" in options.split() else side["clat_ns"]
     return {"IOPS": sum(each["iops"] for each in sides), "MiB/s": sum(each["bw_bytes"] for each in sides) / MIB,
             "p99": latency.get("percentile", {}).get("99.000000", float("nan")) / 1e6}
+
+
+def wait_for_socket(socket: Path, process: "subprocess.Popen[bytes]") -> None:
+    while not socket.exists():
+        if process.poll() is not None:
+            raise SystemExit(f"the server for {socket} did not start")
+        time.sleep(0.002)
+
+
+@contextmanager
+def capped(folder: Path, processes: Sequence[int], wanted: bool = True) -> Iterator[None]:
+    """Holds the processes together to a cloud volume's limits. Needs the cgroup v1 blkio controller."""
+    if not wanted:
+        yield
+        return
+    device = folder.stat().st_dev
+    group = Path(f"/sys/fs/cgroup/blkio/logdisk-bench-{os.getpid()}")
+    group.mkdir()
+    try:
+        for way in "read", "write":
+            for what, limit in ("iops", CAP_IOPS), ("bps", CAP_BYTES):
+                rule = f"{os.major(device)}:{os.minor(device)} {limit}"
+                (group / f"blkio.throttle.{way}_{what}_device").write_text(rule)
+        for process in processes:
+            (group / "cgroup.procs").write_text(str(process))
+        yield
+    finally:
+        for process in processes:
+            with suppress(OSError):
+                (group.parent / "cgroup.procs").write_text(str(process))
+        group.rmdir()
 
 
 class Server:
@@ -78,8 +111,7 @@ class Server:
             run("qemu-img", "create", "-q", "-f", form, self.image, size)
             self._command += ["file", self.image]
             if kind != "file":
-                self._command = ["qemu-nbd", "--persistent", "--shared=32", "--socket", self.socket, "--format", form,
-                                 "--cache=none", "--aio=io_uring", self.image]
+                self._command = [*QEMU_NBD, "--socket", self.socket, "--format", form, self.image]
         self.start()
 
     def start(self, *more_parameters: str) -> None:
@@ -89,10 +121,7 @@ class Server:
             return
         self.socket.unlink(missing_ok=True)
         self._process = subprocess.Popen([*self._command, *more_parameters])
-        while not self.socket.exists():
-            if self._process.poll() is not None:
-                raise SystemExit(f"{self._command[0]} did not start")
-            time.sleep(0.002)
+        wait_for_socket(self.socket, self._process)
 
     def kill(self) -> None:
         self._process.kill()
@@ -112,8 +141,8 @@ class Server:
     def status(self) -> Any:
         return json.loads(self.logdisk("status", "--json"))
 
-    def fio(self, options: str) -> dict[str, float]:
-        return fio(self.socket, self.size, options)
+    def fio(self, options: str, exports: Sequence[str] = ("",)) -> dict[str, float]:
+        return fio(self.socket, self.size, options, exports)
 
     def age(self, overwrites: float = 2, options: str = "") -> None:
         self.fio(f"{RANDOM_WRITES} io_size={int(overwrites * self.size)} {options}")
@@ -130,26 +159,8 @@ class Server:
         [number] = re.findall(rf"^{name}:\s*(\d+)", Path(f"/proc/{self._process.pid}/{file}").read_text(), re.M)
         return int(number)
 
-    @contextmanager
-    def capped(self, wanted: bool = True) -> Iterator[None]:
-        """Holds the server to a cloud volume's limits. Needs the cgroup v1 blkio controller."""
-        if not wanted:
-            yield
-            return
-        device = self.socket.parent.stat().st_dev
-        group = Path(f"/sys/fs/cgroup/blkio/logdisk-bench-{os.getpid()}")
-        group.mkdir()
-        try:
-            for way in "read", "write":
-                for what, limit in ("iops", CAP_IOPS), ("bps", CAP_BYTES):
-                    rule = f"{os.major(device)}:{os.minor(device)} {limit}"
-                    (group / f"blkio.throttle.{way}_{what}_device").write_text(rule)
-            (group / "cgroup.procs").write_text(str(self._process.pid))
-            yield
-        finally:
-            with suppress(OSError):
-                (group.parent / "cgroup.procs").write_text(str(self._process.pid))
-            group.rmdir()
+    def capped(self, wanted: bool = True) -> AbstractContextManager[None]:
+        return capped(self.socket.parent, [self._process.pid], wanted)
 
 
 @contextmanager
