@@ -96,6 +96,7 @@ class Backup {
   }
 
   void verify(const Text& given) {
+    if (!given) require_same_image();
     const std::string point = given ? *given : last_point();
     const uint64_t bytes = source_->open(point).bytes;
     if (target_->is_resized() ? target_->size() != bytes : target_->size() < bytes) {

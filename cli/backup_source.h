@@ -42,6 +42,8 @@ class BackupSource {
   [[nodiscard]] std::string opening_id() const { return identity_.value("opening_id", ""); }
   // The path or URI of the base, or empty.
   [[nodiscard]] std::string base() const { return identity_.value("base", ""); }
+  // If not, base() is only what the image says, and must not be opened.
+  [[nodiscard]] bool base_is_agreed() const { return identity_.value("base_agreed", false); }
   // Rises when a client connects. With the first release, it also falls when one leaves.
   uint64_t arrivals();
   // The server's process id, or zero.

@@ -4,16 +4,30 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <filesystem>
 #include <functional>
+#include <system_error>
 #include <vector>
 
 #include "control/channel.h"
+#include "control/uri.h"
 #include "disk/image.h"
 #include "engine/base/descriptor.h"
 #include "engine/base/retry.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
+namespace {
+
+bool is_base(const std::string& target, const BackupSource& source) {
+  const std::string base = source.base();
+  if (base.empty()) return false;
+  if (is_nbd_uri(base) || is_nbd_uri(target)) return name_same_export(base, target);
+  std::error_code absent;
+  return source.base_is_agreed() ? share_storage(base, target) : std::filesystem::equivalent(base, target, absent);
+}
+
+}  // namespace
 
 void BackupTarget::write_zeroes(uint64_t offset, uint64_t bytes) {
   const std::vector<std::byte> zeroes(std::min(bytes, kMiB));
@@ -33,8 +47,7 @@ Descriptor claim_target(const std::string& key, const std::string& target) {
 }
 
 std::unique_ptr<BackupTarget> open_backup_target(const std::string& target, Access access, BackupSource& source) {
-  if (const std::string base = source.base();
-      access != Access::kRead && !base.empty() && (base == target || share_storage(base, target))) {
+  if (access != Access::kRead && is_base(target, source)) {
     throw Error(EINVAL, "'{}' is the image's base, which must never be written; give another target", target);
   }
   // A server learns a moment late that a client has gone.

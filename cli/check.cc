@@ -92,7 +92,10 @@ bool print_findings(const std::string& image, const Json& report) {
   const std::string base_problem = report.value("base_problem", "");
   if (!base_problem.empty()) fmt::print("{}\n", escape_controls(base_problem));
   const bool clean = sound && base_problem.empty() && report["damaged"].empty();
-  fmt::print("{}: {}; {} of data verified\n", escape_controls(image), clean ? "clean" : "DAMAGED",
+  fmt::print("{}: {}; {} of data verified\n", escape_controls(image),
+             clean                                ? "clean"
+             : sound && report["damaged"].empty() ? "sound, but WITHOUT ITS BASE"
+                                                  : "DAMAGED",
              size_text(report["verified_bytes"]));
   return clean;
 }

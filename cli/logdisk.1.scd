@@ -31,16 +31,25 @@ distance: *@2026-01-31T09:30:00Z*, *'@2026-01-31 10:30'*, *@10:30*,
 One that the clocks repeat or skip is refused. The command prints the instant
 that it understood on standard error.
 
+An image has a main disk, and up to 4,096 named volumes. Commands mean the main
+disk unless they are given *--volume*.
+
 # COMMANDS
 
 ## create IMAGE
 
-Make an empty image. A new file has mode 0600. Even with *--force*, nothing in
+Make an image that is empty, or shows a base. A new file has mode 0600. Even with *--force*, nothing in
 use is overwritten: a file or device that is locked, mounted, swapped on, behind
 a loop device, mapped, or open for writing in another process.
 
 *--size* _SIZE_
-	The disk size that clients see, rounded up to 4K. At most 128T. Required.
+	The disk size that clients see, rounded up to 4K. At most 128T. Required
+	without *--base*, and otherwise at least the base's size, which is the default.
+
+*--base* _SOURCE_
+	Show this raw file, block device or NBD URI until it is overwritten or
+	flattened. It is never written, and must not change. This machine remembers
+	it for this very image file; a copy must be served with *base=*.
 
 *--exact*
 	Do not round the size up. Use it to import a disk.
@@ -120,11 +129,14 @@ is every address. With TLS it begins with *nbds*. For libnbd, then add
 *tls-psk-file=*_FILE_ and the user's name, or *tls-certificates=*_DIR_. QEMU takes
 no such URI: give it the host, port and export as options, with *tls-creds*.
 
+*--volume* _NAME_
+	Print the URI of that volume.
+
 ## clients IMAGE
 
 List the connections: id, address, host, age, use and export. Only the client
 commands say their host. A machine that has the disk mounted but is not
-connected is listed with the id *holder*.
+connected is listed with the id *holder*, or for a volume, *holder:*_NAME_.
 
 *--json*
 	As JSON.
@@ -145,14 +157,15 @@ overwritten, or cannot be written. A path whose file is gone still leads to its 
 	As JSON.
 
 *--prometheus*
-	In Prometheus's text format.
+	In Prometheus's text format, with each volume's figures.
 
 *--map*
 	Draw the utilisation of the segments.
 
 ## check IMAGE
 
-Verify every structure, count and block, and name the damaged ranges. On a
+Verify every structure, count and block of all volumes, and name the damaged
+ranges. A base must be there, and show no sign of a change. On a
 served image the check gives way to client I/O.
 
 *--repair*
@@ -168,6 +181,13 @@ served image the check gives way to client I/O.
 Rewrite fragmented ranges in logical order, reclaim dead blocks, and return the
 free space to the host.
 
+## flatten IMAGE
+
+Copy into the image whatever the disk, its snapshots and its clones still show of
+the base. Once that has succeeded, the base may be removed. On a served image it
+gives way to client I/O. If it is interrupted, run it again: it goes on from where
+it stopped.
+
 ## upgrade IMAGE
 
 Replace the checksums of data that an older release wrote with those of the
@@ -182,7 +202,8 @@ Grow the image. Nothing can shrink. Clients see a new size when they reconnect,
 and the server makes the client commands do so at once. A _SIZE_ that begins with *+* is added to the present one.
 
 *--size* _SIZE_
-	The new size for clients. The store grows to its default for that size.
+	The new size for clients. The store grows to its default for that size,
+	but not for a volume.
 
 *--store-size* _SIZE_
 	The new size of the store.
@@ -190,27 +211,49 @@ and the server makes the client commands do so at once. A _SIZE_ that begins wit
 *--exact*
 	Do not round the new size for clients up to 4K.
 
+*--volume* _NAME_
+	Resize that volume.
+
+*--quota* _SIZE_
+	With *--volume*, its new quota; *0* removes it. It may be below what the
+	volume has, which then cannot grow.
+
 ## snapshot create IMAGE NAME
 
 Take a snapshot. A name has 1 to 64 bytes of UTF-8, no control characters, and
-no leading *@*. An image has at most 4,096 snapshots.
+no leading *@*. The main disk has at most 4,096 snapshots, and all volumes together
+32,768. A name is refused if its export could be taken for another: on the main
+disk, a volume's name, alone or before an *@*; on a volume, a time, or a name that
+begins with *live-* or *point-*.
 
 *--at* _TIME_
 	Give the name to the recovery point of that time instead.
+
+*--volume* _NAME_
+	Take it of that volume.
+
+*--all*
+	Take one of this name of the main disk and of every volume, at one instant.
 
 ## snapshot delete IMAGE NAME...
 
 Delete snapshots that nobody is reading, and free the blocks that only they kept.
 If a name is wrong, none is deleted. Deleting works on a full store too.
 
+*--volume* _NAME_
+	They are snapshots of that volume.
+
 ## snapshot rollback IMAGE NAME|TIME
 
-Restore the live disk to that snapshot or time. No client may be attached;
-*logdisk clients* lists them. All snapshots are kept. A time in the future is refused.
+Restore the live disk to that snapshot or time. No client may be attached to it
+or its snapshots; *logdisk clients* lists them. All snapshots are kept. A time in the future is refused.
 
 *--force*
 	Do not ask for confirmation. *snapshot create* and *snapshot delete* accept
 	this option too, and never ask.
+
+*--volume* _NAME_
+	Roll back that volume. Its clones and all other volumes stay as they are.
 
 ## snapshot list IMAGE
 
@@ -222,6 +265,47 @@ List the snapshots, with the space that deleting each would free.
 *--json*
 	List snapshots and recovery points as JSON.
 
+*--volume* _NAME_
+	List those of that volume.
+
+## volume create IMAGE NAME
+
+Make a volume, which is the export of its name. A name has 1 to 64 ASCII letters,
+digits, dots, dashes or underscores, and begins with neither a dot nor a dash. All
+volumes share the store, which does not grow for them; see *resize --store-size*.
+
+*--size* _SIZE_
+	Make an empty volume of this size, rounded up to 4K.
+
+*--exact*
+	Do not round the size up.
+
+*--from* _SOURCE_
+	Make a writable clone, which copies nothing. _SOURCE_ is an export's name:
+	_VOLUME_, _VOLUME_*@*_SNAPSHOT_ or _VOLUME_ and a _TIME_; or for the main disk
+	*''*, a snapshot or a _TIME_.
+
+*--quota* _SIZE_
+	The most data that the volume may add to the store, for its present and its
+	past. Beyond that, its writes get ENOSPC.
+
+## volume delete IMAGE NAME...
+
+Delete volumes that have no clients, with their snapshots and history, and free
+the blocks that nothing else needs. Their clones keep their contents. If a name
+is wrong, none is deleted. Deleting works on a full store too.
+
+*--force*
+	Do not ask for confirmation.
+
+## volume list IMAGE
+
+List the volumes: size, the data that each has added to the store, the data that
+it shares with its origin, quota, connections, and what it was cloned from.
+
+*--json*
+	As JSON.
+
 ## backup IMAGE TARGET
 
 Copy a snapshot to a raw file, a block device or an NBD URI, overwriting the
@@ -231,7 +315,7 @@ the snapshot that was taken for this target before.
 Exit status 0 means that the target equals the snapshot, whatever it held. A
 damaged block is named, the rest is copied, and the exit status is 1. After an
 interruption, run the same command again. A target that is in use, as for
-*create*, and the image's own export are refused.
+*create*, the image's own exports and its base are refused.
 
 *--snapshot* _NAME_|_TIME_
 	Copy this snapshot; all of it, unless *--since* is given.
@@ -245,11 +329,17 @@ interruption, run the same command again. A target that is in use, as for
 	Change nothing, but compare the target with the snapshot, by default that of
 	the last backup. The exit status is 1 if they differ.
 
+*--volume* _NAME_
+	Back up that volume.
+
 # ENVIRONMENT
 
 *LOGDISK_STAGING*
 	Where servers stage their writes, and where commands look for those that a dead server has left. See
 	*nbdkit-logdisk-plugin*(1).
+
+*STATE_DIRECTORY*, *XDG_STATE_HOME*, *HOME*
+	Where the base of an image is remembered. See *nbdkit-logdisk-plugin*(1).
 
 # EXIT STATUS
 

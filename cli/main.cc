@@ -78,7 +78,7 @@ void add_sizing_commands(CLI::App& app, Arguments& a) {
   create->add_flag("--exact", a.sizes.exact, kExactHelp);
   create->add_flag("--force", a.force, "Overwrite an existing file, or a device with a signature");
   create->callback([&] {
-    if (!a.sizes.disk && !a.source) throw CLI::RequiredError("--size");
+    if (!a.sizes.disk && !a.source) throw CLI::RequiredError("--size or --base");
     create_command(a.image, a.sizes, a.source, a.force);
   });
 

@@ -29,7 +29,7 @@ constexpr std::array kMetrics{
     Metric{"format_version", "/format_version", "The version of the image's format."},
     Metric{"upgrade_left_bytes", "/upgrade_left_bytes", "Data that still has the checksums of format version 1."},
     Metric{"live_bytes", "/space/live_bytes", "Data of the live disk and volumes."},
-    Metric{"pinned_bytes", "/space/pinned_bytes", "Data that only snapshots and history keep."},
+    Metric{"pinned_bytes", "/space/pinned_bytes", "Overwritten data that snapshots, history or clones keep."},
     Metric{"reclaimable_bytes", "/space/reclaimable_bytes", "Dead space in segments that are in use."},
     Metric{"free_bytes", "/space/free_bytes", "Free segments."},
     Metric{"available_bytes", "/space/available_bytes", "Room that no data, snapshot or recovery point uses."},

@@ -44,6 +44,9 @@ void print_space(const std::string& image, const Json& status) {
     line("room", fmt::format("the pool is full, so writes wait; {}", kFullPoolRemedy));
   } else if (space["host_full"]) {
     line("room", "the host is full; free some space there");
+  } else if (space["available_bytes"] < kAtomicBytes && status["volumes"] != 0) {
+    line("room",
+         fmt::format("the store is full; delete a volume or a snapshot, or {}", sizes_in(status).how_to_get_room()));
   } else if (space["available_bytes"] < kAtomicBytes && space["pinned_bytes"] != 0) {
     line("room", fmt::format("the store is full, and snapshots hold {}; delete one, or {}",
                              size_text(space["pinned_bytes"]), sizes_in(status).how_to_get_room()));

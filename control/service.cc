@@ -110,7 +110,8 @@ std::optional<Reply> Service::dispatch_in(const std::string& volume, const Json&
                   {"opening_id", disk_.opening_id()},
                   {"arrivals", disk_.arrivals()},
                   {"digest_key", disk_.digest_key()},
-                  {"base", base && base->agreed ? base->source : ""}}};
+                  {"base", base ? base->source : ""},
+                  {"base_agreed", base && base->agreed}}};
   }
   if (command == "uri") return Reply{{{"uri", uri(volume)}}};
   if (command == "backup") return Reply{backup_.open(request.at("snapshot"), optional_text(request, "since"), volume)};

@@ -89,10 +89,6 @@ void require_base(Engine& engine, const Settings& settings) {
   Lock lock(engine.mutex());
   const std::shared_ptr<Base> base = engine.base();
   lock.unlock();
-  if (base && !settings.log_device.empty() && share_storage(base->source(), settings.log_device)) {
-    throw Error(EINVAL, "the log device '{}' is the base, which must never be written; name another",
-                settings.log_device);
-  }
   if (base && settings.has_clients) base->verify();
   if (!base && !settings.base.empty())
     log(LogLevel::kWarning, "base= is ignored, since the image has no base, or has been flattened");

@@ -28,6 +28,7 @@
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
+#include "engine/base/error.h"
 #include "engine/base/padded_text.h"
 #include "engine/base/sizes.h"
 #include "engine/base/thread_annotations.h"
@@ -80,6 +81,14 @@ std::optional<Status::Base> describe_base(const Engine& engine) REQUIRES(engine_
   const std::string source = base->source();
   return Status::Base{source.empty() ? text_of(item.source) : source, !source.empty(), base->failure(),
                       item.size.bytes(), excess(item.size.bytes(), byte_offset(item.flattened))};
+}
+
+// A server knows how its last read of the base went. A command must look, unless that could keep it waiting.
+void look_at_base(Engine& engine) {
+  Lock lock(engine.mutex());
+  const std::shared_ptr<Base> base = engine.base();
+  lock.unlock();
+  if (base && !base->source().empty() && !is_nbd_uri(base->source())) succeeds([&] { base->verify(); });
 }
 
 VolumeInfo describe(DiskParts& parts, const VolumeItem& volume) REQUIRES(engine_lock) {
@@ -150,6 +159,7 @@ Status Disk::status() const {
   Engine& engine = image.engine;
   const StoreCondition condition = parts_->workers.examine_store();
   const uint64_t host_bytes = engine.host_bytes();
+  if (!parts_->workers.started()) look_at_base(engine);
   const bool waits_for_room = parts_->locked.store().waits_for_room();
   const Lock lock(engine.mutex());
   const Lineage lineage = image.lineage.now();

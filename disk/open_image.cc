@@ -31,6 +31,7 @@
 #include "engine/format/geometry.h"
 #include "engine/format/volume_format.h"
 #include "engine/store/base.h"
+#include "engine/store/location.h"
 #include "engine/store/store.h"
 #include "recovery/header.h"
 #include "recovery/log_device_keeper.h"
@@ -51,7 +52,11 @@ std::shared_ptr<Base> base_of(const Header& header, Annex& annex, const Settings
 }
 
 // A server opens only the path that its operator gave. A command has no such parameter, and tries the root's.
-LogDeviceChoice log_device_of(const Settings& settings, const Store& store) {
+LogDeviceChoice log_device_of(const Settings& settings, const Store& store, const std::shared_ptr<Base>& base) {
+  if (base && !settings.log_device.empty() && share_storage(base->source(), settings.log_device)) {
+    throw Error(EINVAL, "the log device '{}' is the base, which must never be written; name another",
+                settings.log_device);
+  }
   return {.path = settings.log_device,
           .bytes = settings.log_bytes,
           .accept_loss = settings.accept_loss,
@@ -64,7 +69,8 @@ LogDeviceChoice log_device_of(const Settings& settings, const Store& store) {
 OpenImage::OpenImage(Store& store, Annex& annex, Clock& clock, const Header& header, const Settings& settings,
                      uint64_t seed)
     : OpenImage(store, annex,
-                std::make_unique<LogDeviceKeeper>(annex, header, log_device_of(settings, store), store.writable()),
+                std::make_unique<LogDeviceKeeper>(
+                    annex, header, log_device_of(settings, store, base_of(header, annex, settings)), store.writable()),
                 clock, header, settings, seed) {}
 
 OpenImage::OpenImage(Store& store, Annex& annex, std::unique_ptr<LogDeviceKeeper> keeper, Clock& clock,

@@ -1,5 +1,7 @@
 #include "disk/snapshots.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <cerrno>
 #include <chrono>
@@ -48,12 +50,13 @@ const Point& Snapshots::find(std::string_view name, VolumeId volume) const {
   require_volume(engine_.volumes(), volume);
   if (!name.starts_with('@')) {
     if (const Point* point = points_.find(name, volume)) return *point;
-    throw Error(ENOENT, "there is no snapshot '{}'{}; `logdisk snapshot list{}` shows those there are", name,
-                of_volume(engine_.volumes(), volume), volume ? " --volume" : "");
+    throw no_such_snapshot(engine_.volumes(), volume, name);
   }
   const WallTime time = parse_time(name.substr(1), engine_.clock().wall());
   const std::vector<Point>& points = points_.all(volume);
-  if (points.empty()) throw Error(ENOENT, "the disk has no history; serve it with history=24h to keep some");
+  if (points.empty())
+    throw Error(ENOENT, "{} has no history; serve it with history=24h to keep some",
+                volume ? fmt::format("the volume '{}'", join_export_name(engine_.volumes(), {volume})) : "the disk");
   const auto later = std::ranges::upper_bound(points, time, {}, &Point::time);
   if (later == points.begin()) {
     throw Error(ENOENT, "@{} is before the oldest recovery point; give @{} or later", format_time(time),

@@ -65,6 +65,17 @@ std::string of_volume(const Volumes& volumes, VolumeId volume) {
              : fmt::format(" of the volume '{}'", text_of(require_volume(volumes, volume).profile.name));
 }
 
+Error no_such_snapshot(const Volumes& volumes, VolumeId volume, std::string_view name) {
+  if (volume == kMainDisk && volumes.find(before_at(name)) != nullptr) {
+    return {ENOENT,
+            "there is no snapshot '{}' of the main disk; for one of the volume, give --volume {} and the snapshot's "
+            "own name",
+            name, before_at(name)};
+  }
+  return {ENOENT, "there is no snapshot '{}'{}; `logdisk snapshot list{}` shows those there are", name,
+          of_volume(volumes, volume), volume == kMainDisk ? "" : " --volume " + join_export_name(volumes, {volume})};
+}
+
 void require_free_volume_name(Engine& engine, const std::string& name) {
   // These need no escaping in a URI, a shell or a metric's label.
   constexpr std::string_view kAllowed = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789._-";

@@ -6,6 +6,7 @@
 #include <string_view>
 
 #include "engine/base/engine_lock.h"
+#include "engine/base/error.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
@@ -29,6 +30,7 @@ VolumeId volume_named(const Volumes& volumes, std::string_view name) REQUIRES(en
 const VolumeItem& require_volume(const Volumes& volumes, VolumeId volume) REQUIRES(engine_lock);
 // For messages: " of the volume 'a'", or nothing for the main disk.
 std::string of_volume(const Volumes& volumes, VolumeId volume) REQUIRES(engine_lock);
+Error no_such_snapshot(const Volumes& volumes, VolumeId volume, std::string_view name) REQUIRES(engine_lock);
 
 // These throw EINVAL or EEXIST unless the name may be given now.
 void require_free_volume_name(Engine& engine, const std::string& name) REQUIRES(engine_lock);

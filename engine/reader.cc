@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <memory>
 #include <optional>
 #include <span>
 #include <string>
@@ -23,6 +24,7 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/lookup.h"
+#include "engine/store/base.h"
 #include "engine/store/bridging.h"
 #include "engine/store/scattered_read.h"
 #include "engine/store/store.h"
@@ -50,6 +52,14 @@ bool read_pieces(Core& core, View view, uint64_t offset, uint64_t bytes, std::by
   });
   spare = std::move(memory);
   return used_store;
+}
+
+// Among the blocks from `first` that have these mappings, the first at which the base may have data.
+Lba skip_holes_of_base(Core& core, Lock& lock, Lba first, std::span<const Mapping> mappings) REQUIRES(engine_lock) {
+  if (std::ranges::find(mappings, kOriginPlace, &Mapping::place) == mappings.end()) return first;
+  const std::shared_ptr<Base> base = require_base(core);
+  const Unlocked unlocked(lock);
+  return base->skip_holes(first, first + mappings.size());
 }
 
 }  // namespace
@@ -112,8 +122,12 @@ std::vector<Extent> Engine::extents(View view, uint64_t offset, uint64_t bytes, 
       if (!extend_to(lba = next, false)) return found;
       continue;
     }
-    for (const Mapping& mapping : look_up(core, lock, view, {lba, std::min(kMappingsPerPage, range.end() - lba)})) {
-      if (!extend_to(++lba, static_cast<bool>(mapping.place()))) return found;
+    const std::vector<Mapping> mappings =
+        look_up(core, lock, view, {lba, std::min(kMappingsPerPage, range.end() - lba)});
+    const Lba base_data = skip_holes_of_base(core, lock, lba, mappings);
+    for (const Mapping& mapping : mappings) {
+      const bool has_data = mapping.place() == kOriginPlace ? lba >= base_data : static_cast<bool>(mapping.place());
+      if (!extend_to(++lba, has_data)) return found;
     }
   }
   return found;

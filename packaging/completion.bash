@@ -10,6 +10,16 @@ _logdisk_subcommands() {
     "$@" --help 2>/dev/null | awk '/^[^ ]/ {listed = /^(Subc|C)ommands:/} listed && /^  [a-z]/ {print $1}'
 }
 
+# Offers the volumes of the first of the words that is a file or a device. Their names need no quoting.
+_logdisk_offer_volumes() {
+    local word
+    for word; do
+        [[ -f $word || -b $word ]] || continue
+        _logdisk_offer "$("${command[0]}" volume list "$word" 2>/dev/null | awk 'NR > 1 && $1 ~ /^[A-Za-z0-9._-]+$/ {print $1}')"
+        return
+    done
+}
+
 _logdisk() {
     # shellcheck disable=SC2034 # _init_completion sets them all
     local cur prev words cword split
@@ -33,6 +43,8 @@ _logdisk() {
         _logdisk_offer '30s 10m 1h'
     elif [[ $prev == --partition || $prev == --evict ]]; then
         return
+    elif [[ $prev == --volume || $prev == --from ]]; then
+        _logdisk_offer_volumes "${words[@]:${#command[@]}:cword}"
     elif [[ $prev == --type || $prev == -t ]]; then
         _logdisk_offer 'ext4 xfs btrfs'
     elif [[ $cur == -* ]]; then
@@ -43,7 +55,7 @@ _logdisk() {
         _filedir -d
     elif [[ ${command[1]-} != serve ]]; then
         _filedir
-    elif [[ $cur == log-device=* ]]; then
+    elif [[ $cur == log-device=* || $cur == base=* ]]; then
         cur=${cur#*=}
         _filedir
     else

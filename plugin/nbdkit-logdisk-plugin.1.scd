@@ -23,9 +23,14 @@ The default export is the live disk. Each snapshot is a read-only export with
 the snapshot's name. A past time is a read-only export with a name like
 *@2026-01-31T09:30:00Z* or *@-10m*.
 
+Each named volume is a writable export with the volume's name. Its snapshots are
+_VOLUME_*@*_NAME_, and its past is like _VOLUME_*@-10m*. A list of the exports ends
+after 10,000, which may leave out some snapshots of volumes.
+
 The names below are for clients that reconnect. An export's description gives
-its own, after *resume as*. Their numbers are 16 lower-case hex digits. Any other
-name is refused.
+its own, after *resume as*. Their numbers are 16 lower-case hex digits. For a volume
+they follow its name, as in _VOLUME_*@live-*_TOKEN_, and each volume has a token and
+a holder of its own. Any other name is refused.
 
 *@live-*_TOKEN_
 	The live disk, until an acknowledged write may have been lost. *logdisk uri*
@@ -118,6 +123,13 @@ and its description offers a token that also ends once the disk is served for wr
 *log-size=*_SIZE_
 	The size of a log device that is created, from 1M to 1T. The default is 1G.
 
+*base=*_SOURCE_
+	Where the base of the image is: a raw file, a block device or an NBD URI. The
+	server never opens the source that the image itself names. It needs this
+	parameter once for an image that was copied or came from elsewhere, or whose
+	base has moved, and then remembers it. It does not start if the base is missing
+	or has changed.
+
 *accept-loss=true*
 	Serve the image although its last server did not stop cleanly and its log
 	device is not given, is lost or is damaged. It has no effect otherwise.
@@ -163,7 +175,8 @@ and its description offers a token that also ends once the disk is served for wr
 
 *STATE_DIRECTORY*, *XDG_STATE_HOME*, *HOME*
 	Under the first of these that is set, the server keeps a tiny file for each disk whose clients can resume. It tells
-	the image from an older copy that is written over it.
+	the image from an older copy that is written over it. Another names the base of an image. Unless one of the first
+	two is set, root keeps that file in _/var/lib/logdisk-bases_, where every user's server finds it.
 
 # SIGNALS
 

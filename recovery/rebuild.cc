@@ -339,10 +339,14 @@ class Rebuild {
 
   void report_doubts() {
     if (half_restored_) report_.unvouched.add(lba_in(*half_restored_), lba_in(*half_restored_ + 1));
+    // A rebuilt block's birth is a guess, so its past is uncertain even where its present is not.
+    RangeSet uncertain_past = lost_past_;
+    for (const auto& [first, end] : lost_.ranges()) uncertain_past.add(first, end);
+    if (gap_) uncertain_past.add({}, kEndOfVolumes);
     const auto has_doubtful_points = [&](const Timeline& timeline) {
-      bool in_doubt = gap_.has_value();
+      bool in_doubt = false;
       for (const Timeline* at = &timeline; at != nullptr && !in_doubt; at = at->origin)
-        in_doubt = lost_.overlaps(lba_in(at->id), lba_in(at->id + 1));
+        in_doubt = uncertain_past.overlaps(lba_in(at->id), lba_in(at->id + 1));
       return in_doubt && !timeline.catalog.points().empty();
     };
     if (std::ranges::any_of(tables_.timelines.all(), has_doubtful_points)) {
@@ -350,10 +354,6 @@ class Rebuild {
       report_.findings.emplace_back(gap_ ? "the snapshots were kept, but cannot be vouched for"
                                          : "the snapshots were kept, but cannot be vouched for in the lost map pages");
     }
-    // A rebuilt block's birth is a guess, so its past is uncertain even where its present is not.
-    RangeSet uncertain_past = lost_past_;
-    for (const auto& [first, end] : lost_.ranges()) uncertain_past.add(first, end);
-    if (gap_) uncertain_past.add({}, kEndOfVolumes);
     volumes_.report_doubts(uncertain_past);
   }
 

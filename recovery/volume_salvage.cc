@@ -141,7 +141,7 @@ void VolumeSalvage::report_doubts(const RangeSet& uncertain_past) {
       if (revived_.contains(timeline.id)) for_clones[timeline.id].add({}, {kMostDiskBlocks});
     }
     doubts.remove({blocks}, {kMostDiskBlocks});
-    if (!doubts.empty()) {
+    if (!doubts.empty() || uncertain_past.overlaps(lba_in(timeline.id), lba_in(timeline.id + 1))) {
       timeline.changed = Changed::kInThisEpoch;
       timeline.catalog.forget_block_counts();
       if (timeline.origin != nullptr) timeline.counted = {timeline.shared_blocks = 0};

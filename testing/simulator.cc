@@ -358,7 +358,8 @@ void simulate_ending(uint64_t seed, Tally& tally, Disks disks) {
 void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices, Disks disks) {
   const Habits habits{
       .many_points = fault != Fault::kCrash && fault < Fault::kLogCrash, .devices = devices, .disks = disks};
-  for (uint64_t place = 0, more = 1; more != 0; ++place) {
+  // Pruning a tree makes thousands of calls, in a few loops, so its later calls are sampled ever more thinly.
+  for (uint64_t place = 0, more = 1; more != 0; place += disks == Disks::kTree ? 1 + place / 16 : 1) {
     naming(fmt::format("seed {}, fault {} at {}", seed, static_cast<int>(fault), place),
            [&] { more = Simulation(seed, tally, habits).run_short(fault, place) ? 1 : 0; });
   }

@@ -79,9 +79,9 @@ TEST(SimulatorLong, OnceFaultsStopEveryPointCanBeDeletedAndTheDiskFilled) {
   EXPECT_GE(tally["rollbacks refused on a full store"], 10U);
 }
 
-Tally sweep_seeds(Fault fault, uint64_t seeds, Devices devices = Devices::kStore) {
+Tally sweep_seeds(Fault fault, uint64_t seeds, Devices devices = Devices::kStore, Disks disks = Disks::kOne) {
   Tally tally;
-  for (uint64_t seed = 1; seed <= seeds; ++seed) sweep(seed, fault, tally, devices);
+  for (uint64_t seed = 1; seed <= seeds; ++seed) sweep(seed, fault, tally, devices, disks);
   return tally;
 }
 
@@ -132,13 +132,56 @@ TEST(SimulatorLong, WithALogDeviceEachAllocationFailsOnce) {
   EXPECT_GE(sweep_seeds(Fault::kMemory, 1, Devices::kStoreAndLog)["faults that passed"], 30U);
 }
 
+TEST(SimulatorLong, CrashesInATreeOfVolumesBreakNoPromise) {
+  Tally tally;
+  for (uint64_t seed = 1; seed <= 30; ++seed) {
+    simulate(seed, 120, tally, seed % 5 == 0 ? Contents::kSameCrc : Contents::kPlain,
+             seed % 3 == 0 ? Devices::kStoreAndLog : Devices::kStore, Disks::kTree);
+  }
+  for (const char* event :
+       {"bases flattened", "blocks handed down", "blocks released", "clones of the fourth generation or later",
+        "crashes in cloning", "crashes in deleting", "crashes in flattening", "crashes in growing",
+        "crashes in rollbacks", "exact counts of space", "origins deleted", "reads refused without the base",
+        "volumes' tokens that lasted", "writes refused by a quota", "writes refused on a full store"}) {
+    EXPECT_GT(tally[event], 0U) << event << " never happened";
+  }
+}
+
+TEST(SimulatorLong, InATreeOfVolumesNothingDependsOnAChecksum) {
+  Tally tally;
+  for (uint64_t seed = 1; seed <= 6; ++seed)
+    simulate_constant_checksum(seed, tally, seed == 6 ? Devices::kStoreAndLog : Devices::kStore, Disks::kTree);
+  EXPECT_GE(tally["blocks released"], 1'000U);
+}
+
+TEST(SimulatorLong, OnceFaultsStopEveryVolumeCanBeDeletedAndTheDiskFilled) {
+  Tally tally;
+  for (uint64_t seed = 1; seed <= 12; ++seed) simulate_ending(seed, tally, Disks::kTree);
+  EXPECT_GE(tally["rollbacks refused on a full store"], 3U);
+}
+
+TEST(SimulatorLong, EachFaultSweepsATreeOfVolumes) {
+  const auto swept = [](Fault fault, uint64_t seeds, Devices devices = Devices::kStore) {
+    return sweep_seeds(fault, seeds, devices, Disks::kTree);
+  };
+  EXPECT_GE(swept(Fault::kCrash, 4)["crashes"], 50U);
+  EXPECT_GE(swept(Fault::kWrite, 2)["faults that stuck"], 20U);
+  EXPECT_GE(swept(Fault::kRead, 3)["faults that passed"], 50U);
+  EXPECT_GE(swept(Fault::kOutage, 3)["faults that passed"], 50U);
+  EXPECT_GE(swept(Fault::kHostSpace, 4)["faults that passed"], 5U);
+  EXPECT_GE(swept(Fault::kMemory, 1)["faults that passed"], 30U);
+  EXPECT_GE(swept(Fault::kLogCrash, 4, Devices::kStoreAndLog)["crashes at the log device"], 5U);
+  EXPECT_GE(swept(Fault::kLogWrite, 4, Devices::kStoreAndLog)["faults that passed"], 5U);
+}
+
 TEST(Simulator, IsDeterministic) {
   Tally first;
   Tally second;
   for (uint64_t seed = 1; seed <= 3; ++seed) {
     const Devices devices = seed == 3 ? Devices::kStoreAndLog : Devices::kStore;
-    simulate(seed, 60, first, Contents::kPlain, devices);
-    simulate(seed, 60, second, Contents::kPlain, devices);
+    const Disks disks = seed == 2 ? Disks::kTree : Disks::kOne;
+    simulate(seed, 60, first, Contents::kPlain, devices, disks);
+    simulate(seed, 60, second, Contents::kPlain, devices, disks);
   }
   EXPECT_EQ(first, second);
 }

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from helpers.harness import BUILD, ROOT, SCRIPTS, run
+from helpers.harness import BUILD, ROOT, SCRIPTS, logdisk, run
 
 COMPLETE = """
 source /usr/share/bash-completion/bash_completion
@@ -25,6 +25,11 @@ printf '%s\\n' "${COMPREPLY[@]}"
     ("logdisk snapshot list d", {"disk é.img"}),
     ("logdisk create disk --s", {"--size", "--store-size", "--segment-size"}),
     ("logdisk snapshot list disk --j", {"--json"}),
+    ("logdisk volume ", {"create", "delete", "list"}),
+    ("logdisk volume create disk a --", {"--size", "--from", "--quota", "--exact", "--help"}),
+    ("logdisk volume create volumes.img a --from ", {"template", "vm"}),
+    ("logdisk snapshot list volumes.img --volume t", {"template"}),
+    ("logdisk serve disk base=d", {"disk é.img"}),
     ("logdisk serve d", {"disk é.img"}),
     ("logdisk serve disk log", {"log-device=", "log-size="}),
     ("logdisk serve disk log-device=d", {"disk é.img"}),
@@ -39,6 +44,10 @@ printf '%s\\n' "${COMPREPLY[@]}"
 def test_completion(folder: Path, line: str, offered: set[str]) -> None:
     (folder / "disk é.img").touch()
     (folder / "mount").mkdir()
+    if "volumes.img" in line:
+        logdisk("create", folder / "volumes.img", "--size", "1M")
+        for name in "template", "vm":
+            logdisk("volume", "create", folder / "volumes.img", name, "--size", "1M")
     result = run("bash", "-c", COMPLETE, "bash", ROOT / "packaging/completion.bash", line,
                  cwd=folder, env={**os.environ, "PATH": f"{BUILD}:{SCRIPTS}:{os.environ['PATH']}"})
     assert set(result.stdout.splitlines()) == offered

@@ -184,14 +184,14 @@ def test_space_returns_as_the_last_clone_lets_go_of_it(server: Server, killed: b
 
 
 @pytest.mark.parametrize("overwritten", [False, True])
-def test_what_a_clone_shows_is_live_not_pinned_after_its_origin_has_gone(server: Server, overwritten: bool) -> None:
+def test_what_a_clone_shows_is_pinned_only_if_its_origin_overwrote_it(server: Server, overwritten: bool) -> None:
     model = template(server)
     model.clone("clone", "gold")
     if overwritten:
         model.write("gold")
     model.delete("gold")
     await_stored(server, 2 * MIB)
-    assert space(server) == (2 * MIB, 0)
+    assert space(server) == ((0, 2 * MIB) if overwritten else (2 * MIB, 0))
 
 
 def test_deleting_a_volume_makes_room_in_a_full_store(server: Server) -> None:

@@ -76,7 +76,7 @@ DiskSize plan_disk_size(const SizeRequest& request, DiskSize present) {
   if (size.bytes() < present.bytes()) {
     throw Error(EINVAL,
                 "the disk has {} bytes and cannot shrink, since that would cut off a client's data; "
-                "copy it to a smaller image instead",
+                "copy it to a smaller image or volume instead",
                 present.bytes());
   }
   return size;

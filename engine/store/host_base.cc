@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
@@ -132,13 +133,26 @@ class HostBase final : public Base {
     }
   }
 
+  // Those who waited for an attempt share its failure, so that a silent server does not cost each of them a timeout.
   Opened open() {
+    const uint64_t failed_before = failed_openings_;
     const MutexLock lock(mutex_);
     if (opened_.source) return opened_;
+    if (failed_openings_ != failed_before) throw Error(*opening_error_);
+    try {
+      return open_anew();
+    } catch (const Error& error) {
+      opening_error_ = error;
+      ++failed_openings_;
+      throw;
+    }
+  }
+
+  Opened open_anew() REQUIRES(mutex_) {
     if (source_.empty()) {
       throw Error(EPERM,
-                  "the image needs a base, which it says is '{}', but nobody has agreed to that on this machine; if "
-                  "you trust it, serve the image with base= naming it",
+                  "the image needs a base, which it says is '{}', but nobody here has agreed to that for this copy of "
+                  "the image; if you trust it, serve the image once with base= naming it",
                   text_of(item_.source));
     }
     const std::shared_ptr<BaseSource> source = open_source(source_);
@@ -188,7 +202,7 @@ class HostBase final : public Base {
   [[nodiscard]] Error cannot_read(const Error& error) const {
     return {EIO,
             "the base '{}' cannot be read: {}; bring it back, or serve the image with base= naming where it is now",
-            source_, error.what()};
+            source_, error.cause()};
   }
 
   void set_failure(std::string failure) {
@@ -203,6 +217,8 @@ class HostBase final : public Base {
   std::optional<BaseRecord> record_ GUARDED_BY(mutex_);
   const std::string source_;
   Opened opened_ GUARDED_BY(mutex_);
+  std::optional<Error> opening_error_ GUARDED_BY(mutex_);
+  std::atomic<uint64_t> failed_openings_ = 0;
   mutable Mutex failure_mutex_;  // Taken last, even after the engine's lock.
   std::string failure_ GUARDED_BY(failure_mutex_);
 };
@@ -243,7 +259,7 @@ BaseItem examine_base(const std::string& source, const std::string& image) {
     if (error.code() == EMEDIUMTYPE) throw;
     throw Error(error.code(),
                 "'{}' cannot be a base: {}; give a raw file, a block device or an NBD URI that can be read", source,
-                error.what());
+                error.cause());
   }
 }
 
