@@ -4,6 +4,7 @@
 #include <array>
 #include <bit>
 #include <cstdint>
+#include <functional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -35,7 +36,7 @@ inline void require_of_entry(bool holds) {
 // Calls `visit` with the block after `first` that each set bit stands for.
 template <class Visitor>
 void for_each_bit(Lba first, uint64_t bits, Visitor visit) {
-  for (; bits != 0; bits &= bits - 1) visit(first + std::countr_zero(bits));
+  for (; bits != 0; bits &= bits - 1) std::invoke(visit, first + std::countr_zero(bits));
 }
 
 // Adds the entries that give a point its name.
