@@ -130,11 +130,11 @@ TEST(Releaser, CloningAndDeletingTheOriginForEverLeavesAShortChain) {
   VolumeId newest = make_template(rig);
   std::vector<uint32_t> expected(kTemplateBlocks, 1);
   Random random(1);
-  std::string name = "template";
+  std::string source = "template";
   for (uint32_t generation = 2; generation < 300; ++generation) {
-    const std::string next = std::to_string(generation);
-    newest = rig.clone(next, name);
-    rig.delete_volume(std::exchange(name, next));
+    const std::string name = std::to_string(generation);
+    newest = rig.clone(name, source);
+    rig.delete_volume(std::exchange(source, name));
     const uint64_t first = random.below(kTemplateBlocks - 4);
     rig.write(first, generation, 4, newest);
     std::fill_n(&expected[first], 4, generation);

@@ -160,9 +160,11 @@ class CleanerAccess {
 
   // ---- Changes to the tables that no reader can see, and that therefore need no entry
 
+  // NOLINTBEGIN(readability-make-member-function-const): they change the engine
   void clear_forgotten(VolumeId volume) REQUIRES(engine_lock) { core_.tables.timelines.at(volume).forgotten.clear(); }
   void clear_suspect(Lba group) REQUIRES(engine_lock) { core_.tables.timelines.suspects.erase(group); }
   void mark_swept(VolumeId volume) REQUIRES(engine_lock) { core_.tables.timelines.at(volume).unswept = 0; }
+  // NOLINTEND(readability-make-member-function-const)
   void mark_tidy(VolumeId volume) REQUIRES(engine_lock) { core_.tables.timelines.untidy.erase(volume); }
   void add_to_index(std::span<const Version> versions) REQUIRES(engine_lock) {
     core_.log.or_fail([&]() REQUIRES(engine_lock) {

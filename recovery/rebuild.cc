@@ -300,7 +300,8 @@ class Rebuild {
       const bool is_main = timeline.id == kMainDisk;
       const bool harmed =
           (is_main && main_points_lost_) || lost_past_.overlaps(lba_in(timeline.id), lba_in(timeline.id + 1));
-      if (!harmed || (timeline.catalog.points().empty() && !(is_main && header_.root().point_count > 0))) continue;
+      const bool had_points = !timeline.catalog.points().empty() || (is_main && header_.root().point_count > 0);
+      if (!harmed || !had_points) continue;
       // A rollback that the log finished has read those points too.
       if (tables_.is_restoring(timeline.id) ||
           (header_.root().totals.restoring && header_.root().volumes.restoring == timeline.id))

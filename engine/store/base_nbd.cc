@@ -76,8 +76,9 @@ class NbdSource final : public BaseSource {
   }
 
  private:
+  // NOLINTNEXTLINE(readability-non-const-parameter): libnbd's signature
   static int note_zeroes(void* zeroes, const char* /*context*/, uint64_t /*offset*/, uint32_t* words, size_t count,
-                         int* /*error*/) {  // NOLINT(readability-non-const-parameter): libnbd's signature
+                         int* /*error*/) {
     if (count >= 2 && (words[1] & LIBNBD_STATE_ZERO) != 0) *static_cast<uint64_t*>(zeroes) = words[0];
     return 0;
   }

@@ -123,6 +123,7 @@ class Tables {
   uint64_t touch(const Entry& entry);
   bool touch_to_replace(Lba lba, bool with_data, bool indexed);
   bool touch_to_restore(Lba lba, bool indexed);
+  uint64_t touch_to_change(const Entry& entry);
   void touch_to_prune(Lba first, Lba end);
   void touch_to_release(const Entry& entry);
   void touch_to_hand_down(Lba lba);
@@ -159,7 +160,7 @@ class Tables {
 
   void apply_to_volume(const Entry& entry);
   void add_volume(const Entry& entry);
-  void describe_volume(Timeline& timeline, const Entry& entry);
+  static void describe_volume(Timeline& timeline, const Entry& entry);
   void add_point(Timeline& timeline, uint64_t unix_milliseconds, DiskSize size);
   void mark_named_volume(Timeline& timeline, const Entry& entry);
   void forget(Timeline& timeline, Epoch point);

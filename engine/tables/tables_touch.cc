@@ -33,19 +33,13 @@ uint64_t Tables::touch(const Entry& entry) {
   const Lba end = entry.lba + blocks_covered(entry);
   const bool placed = entry.kind == EntryKind::kWrite || entry.kind == EntryKind::kMove;
   if (placed && geometry_.contains(entry.place())) pages.touch({BlockMap::page_for(entry.place())});
-  uint64_t new_versions = 0;
   switch (entry.kind) {
     case EntryKind::kWrite:
-      if (!is_from_base(entry)) return touch_to_replace(entry.lba, true, is_indexed(entry)) ? 1 : 0;
+      if (!is_from_base(entry)) return touch_to_change(entry);
       touch_to_drop_all(entry.lba);
       break;
     case EntryKind::kZero:
-      for (Lba lba = entry.lba; lba < end; ++lba)
-        new_versions += touch_to_replace(lba, false, is_indexed(entry)) ? 1 : 0;
-      break;
-    case EntryKind::kRestore:
-      for (Lba lba = entry.lba; lba < end; ++lba) new_versions += touch_to_restore(lba, is_indexed(entry)) ? 1 : 0;
-      break;
+    case EntryKind::kRestore: return touch_to_change(entry);
     case EntryKind::kMove:
       if (map.get(entry.lba).shared || Epoch{entry.word} != kLive) versions.versions_of(entry.lba);
       break;
@@ -59,6 +53,18 @@ uint64_t Tables::touch(const Entry& entry) {
       for (Lba lba = entry.lba; lba < end; ++lba) touch_to_hand_down(lba);
       break;
     default: break;
+  }
+  return 0;
+}
+
+// Returns how many blocks will become past versions.
+uint64_t Tables::touch_to_change(const Entry& entry) {
+  uint64_t new_versions = 0;
+  for (Lba lba = entry.lba, end = lba + blocks_covered(entry); lba < end; ++lba) {
+    const bool kept = entry.kind == EntryKind::kRestore
+                          ? touch_to_restore(lba, is_indexed(entry))
+                          : touch_to_replace(lba, entry.kind == EntryKind::kWrite, is_indexed(entry));
+    new_versions += kept ? 1 : 0;
   }
   return new_versions;
 }
