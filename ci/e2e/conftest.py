@@ -77,6 +77,15 @@ def client(folder: Path, serve: Callable[..., Server]) -> Iterator[Client]:
     assert not leftovers
 
 
+@pytest.fixture
+def other(folder: Path, client: Client) -> Iterator[Client]:
+    """The client scripts of another machine."""
+    (folder / "other").mkdir()
+    machine = Client(folder / "other", prefix=("unshare", "--uts", "sh", "-c", 'hostname elsewhere && exec "$@"', "sh"))
+    yield machine
+    machine.release_all()
+
+
 @pytest.fixture(autouse=True)
 def staging(monkeypatch: pytest.MonkeyPatch) -> Iterator[Path]:
     """A folder in shared memory in which only this test's servers stage."""

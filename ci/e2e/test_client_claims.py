@@ -3,10 +3,7 @@
 import os
 import shutil
 import signal
-from collections.abc import Iterator
 from pathlib import Path
-
-import pytest
 
 from helpers.client import Client
 from helpers.disks import Serve
@@ -14,14 +11,6 @@ from helpers.harness import Server, run
 from helpers.interruptions import mount_new
 
 LOOP = ("--method", "loop")
-
-
-@pytest.fixture
-def other(folder: Path, client: Client) -> Iterator[Client]:
-    (folder / "other").mkdir()
-    machine = Client(folder / "other", prefix=("unshare", "--uts", "sh", "-c", 'hostname elsewhere && exec "$@"', "sh"))
-    yield machine
-    machine.release_all()
 
 
 def test_another_machines_disk_is_refused_until_it_unmounts(server: Server, client: Client, other: Client) -> None:

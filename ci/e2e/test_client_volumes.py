@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
@@ -28,15 +27,6 @@ def server(folder: Path, serve: Serve) -> Server:
     logdisk("create", folder / "disk.img", "--size", "512M")
     logdisk("volume", "create", folder / "disk.img", "web", "--size", "64M")
     return serve(folder / "disk.img", "history=1h", "history-interval=100ms", env={"TZ": "UTC0"})
-
-
-@pytest.fixture
-def other(folder: Path, client: Client) -> Iterator[Client]:
-    """Another machine."""
-    (folder / "other").mkdir()
-    machine = Client(folder / "other", prefix=("unshare", "--uts", "sh", "-c", 'hostname elsewhere && exec "$@"', "sh"))
-    yield machine
-    machine.release_all()
 
 
 def clone(server: Server, name: str, source: str) -> str:
