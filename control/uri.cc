@@ -45,8 +45,9 @@ std::optional<std::pair<std::string, std::string>> unix_parts(std::string_view u
   if (start >= query || socket == std::string_view::npos) return std::nullopt;
   const size_t slash = std::min(uri.find('/', uri.find("//") + 2), query - 1);
   const std::string_view path = uri.substr(socket + kSocket.size());
-  return std::pair(percent_decoded(uri.substr(slash + 1, query - slash - 1)),
-                   percent_decoded(path.substr(0, path.find('&'))));
+  const std::string name = percent_decoded(uri.substr(slash + 1, query - slash - 1));
+  // A name for resuming leads to the same disk as the plain one.
+  return std::pair(name.substr(0, name.find("@live-")), percent_decoded(path.substr(0, path.find('&'))));
 }
 
 }  // namespace

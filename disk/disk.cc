@@ -272,6 +272,7 @@ Findings Disk::check(const Progress& progress) {
     const Unlocked unlocked(lock);
     try {
       base->verify();
+      base->require_still_there();
     } catch (const Error& error) {
       findings.base_problem = error.what();
     }

@@ -3,11 +3,13 @@
 #include <cstddef>
 #include <cstdint>
 #include <memory>
+#include <span>
 #include <utility>
 #include <vector>
 
 #include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
+#include "engine/base/error.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
 #include "engine/core.h"
@@ -25,12 +27,18 @@ constexpr uint64_t kLongestSkipBlocks = kGiB / kBlockBytes;
 
 // Blocks of the base, ready to be logged. Those that are all zeroes are left out, since they need no mapping.
 struct BasePiece {
-  BasePiece(Base& base, Lba from, Lba limit, uint64_t most_blocks, uint64_t image_id) {
-    const Lba first = base.skip_holes(from, std::min(limit, from + kLongestSkipBlocks));
-    end = std::min(limit, first + most_blocks);
-    memory = make_blocks(most_blocks);
-    if (first < end) base.read(first, {memory.get(), end - first});
-    for (Lba lba = first; lba < end; ++lba) {
+  BasePiece(Base& base, std::span<const Lba> wanted, uint64_t image_id) {
+    if (wanted.empty()) return;
+    first = wanted.front();
+    memory = make_blocks(wanted.back() + 1 - first);
+    try {
+      read(base, first, wanted.back());
+    } catch (const Error&) {
+      // A bad block that nothing shows any more must not stop the rest.
+      if (wanted.size() == wanted.back() + 1 - first) throw;
+      for (const Lba lba : wanted) read(base, lba, lba);
+    }
+    for (const Lba lba : wanted) {
       const std::byte* block = memory[lba - first].data();
       if (is_zero_block(block)) continue;
       blocks.emplace_back(Entry::of_block(EntryKind::kWrite, lba, {}, data_checksum(image_id, lba, block)), block);
@@ -38,10 +46,25 @@ struct BasePiece {
     }
   }
 
-  Lba end;
+  void read(Base& base, Lba from, Lba last) const { base.read(from, {&memory[from - first], last + 1 - from}); }
+
+  Lba first;
   Blocks memory;
   std::vector<std::pair<Entry, const std::byte*>> blocks;
 };
+
+// The blocks for which some view shows the base. A block that has left them never returns.
+std::vector<Lba> wanted_blocks(Core& core, Lba first, Lba end) EXCLUDES(engine_lock) {
+  std::vector<Lba> wanted;
+  Lock lock(core.mutex);
+  core.tables.pages.load(lock, [&]() REQUIRES(engine_lock) {
+    wanted.clear();
+    for (Lba lba = first; lba < end; ++lba) {
+      if (core.tables.ever_shows_origin(lba)) wanted.push_back(lba);
+    }
+  });
+  return wanted;
+}
 
 }  // namespace
 
@@ -56,9 +79,11 @@ bool Engine::flatten_some() {
   const uint64_t most_blocks = core.geometry.longest_write_blocks();
   lock.unlock();
 
-  const BasePiece piece(*base, from, limit, most_blocks, core.image_id);
+  const Lba first = base->skip_holes(from, std::min(limit, from + kLongestSkipBlocks));
+  const Lba end = std::min(limit, first + most_blocks);
+  const BasePiece piece(*base, wanted_blocks(core, first, end), core.image_id);
   // This is the last chance to notice that the copy is a mix of two bases.
-  if (piece.end == limit) base->verify();
+  if (end == limit) base->verify();
   core.background.interleave();
 
   std::vector<Entry> entries;
@@ -71,7 +96,7 @@ bool Engine::flatten_some() {
       entries.push_back(entry);
       data.push_back(block);
     }
-    entries.push_back({.kind = EntryKind::kFlattened, .lba = piece.end});
+    entries.push_back({.kind = EntryKind::kFlattened, .lba = end});
   };
   lock.lock();
   do {
@@ -80,7 +105,7 @@ bool Engine::flatten_some() {
     if (item.flattened != from || !item.shows(from)) return true;
   } while (!core.admit(lock, {.log_blocks = data.size(), .new_blocks = data.size()}, entries));
   core.commit_loaded(entries, data);
-  if (piece.end == limit) core.base.reset();
+  if (end == limit) core.base.reset();
   return true;
 }
 

@@ -114,6 +114,11 @@ void store_commits_once(Store& store, Annex& annex, const std::string& name, boo
   store.sync();
 }
 
+// A repair that found no root could not mend the superblocks either.
+void mend_repaired_header(Store& store, const std::string& name) {
+  if (mend_header(store, read_header(store, name))) store.sync();
+}
+
 template <class Work>
 void patiently(Store& store, Work work) {
   PatientStore patient(store);
@@ -133,7 +138,9 @@ void store_commits(Store& store, Annex& annex, const std::string& name, bool acc
 void repair(Store& store, const std::string& name, uint64_t cache_bytes, const Progress& progress,
             const std::function<void(const RepairReport&)>& announce) {
   patiently(store, [&](Store& patient) {
-    if (repair_once(patient, name, cache_bytes, progress, announce)) return;
+    const bool has_reserve = repair_once(patient, name, cache_bytes, progress, announce);
+    mend_repaired_header(patient, name);
+    if (has_reserve) return;
     // The cleaner still lacks its reserve. Now that the first result is durable, a second pass can also use the places
     // that the first had to protect.
     repair_once(patient, name, cache_bytes, progress, [&](const RepairReport& report) {

@@ -27,6 +27,7 @@
 #include "engine/tables/page_tree.h"
 #include "engine/tables/segments.h"
 #include "recovery/check.h"
+#include "recovery/header.h"
 #include "recovery/range_set.h"
 #include "testing/expect.h"
 #include "testing/random.h"
@@ -96,6 +97,16 @@ TEST(Repair, WithBothRootsGoneTheSpareRestoresEverything) {
   EXPECT_FALSE(report.snapshots_harmed);
   EXPECT_EQ(tags_of(rig), expected);
   EXPECT_EQ(rig.read(49, point), 99U);
+}
+
+TEST(Repair, OneRunMendsASuperblockThatWasLostWithTheRoots) {
+  Rig rig(small_geometry());
+  rig.write(0, 99, 50);
+  lose_roots(rig, false);
+  flip_bit(rig, kSuperblockPlaces[1]);
+  rig.close();
+  repair(rig.store, "image", kMiB, ignore_progress, [](const RepairReport&) {});
+  EXPECT_FALSE(mend_header(rig.store, read_header(rig.store, "image")));
 }
 
 TEST(Repair, AWholeLogNeedsNoCheckpoint) {

@@ -77,7 +77,9 @@ constexpr uint32_t kUnreadable = UINT32_MAX;
 TagsByExport read_exports(Rig& rig) {
   TagsByExport exports;
   const auto add = [&](View view, const std::string& point) {
-    std::vector<uint32_t>& tags = exports[{text_of(rig.engine().volumes().find(view.volume)->profile.name), point}];
+    const std::string name = text_of(rig.engine().volumes().find(view.volume)->profile.name);
+    EXPECT_TRUE(view.volume == kMainDisk || rig.engine().volumes().find(name) != nullptr) << name;
+    std::vector<uint32_t>& tags = exports[{name, point}];
     tags.assign(rig.engine().volumes().size(view.volume).blocks, kUnreadable);
     for (uint64_t block = 0; block < tags.size(); ++block) error_of([&] { tags[block] = rig.read(block, view); });
   };
@@ -147,7 +149,7 @@ TEST(VolumeRepairLong, WhicheverPageIsLostNoVolumeIsSilentlyWrong) {
     EXPECT_FALSE(rig.check().table_problems.empty());
     const bool whole = expect_honest(rig, before, repair_family(rig));
     // The list has a second copy, and the log of this image is still whole.
-    if (id.level == 0 && (table == Table::kVolumes || table == Table::kOwners || table == Table::kDeaths)) {
+    if (table == Table::kVolumes || table == Table::kOwners || table == Table::kDeaths) {
       EXPECT_TRUE(whole);
     }
   }
@@ -203,6 +205,21 @@ TEST(VolumeRepair, AVolumeThatNothingNamesComesBackAsRecovered) {
   const RepairReport report = repair_family(rig);
   EXPECT_TRUE(report.unvouched_in_volumes.contains("recovered-1"));
   EXPECT_EQ(read_exports(rig).at({"recovered-1", ""}), std::vector<uint32_t>(50, 1));
+}
+
+TEST(VolumeRepair, ANameFromTheLogReplacesAllOfTheStandIn) {
+  Rig rig(family_geometry());
+  const std::vector<std::string> names{"", "a", "eight888", "longer-than-the-stand-in"};
+  rig.write(0, 1);
+  for (size_t i = 1; i < names.size(); ++i) rig.write(0, 1, 5, rig.create_volume(names[i], kFamilyBlocks));
+  rig.checkpoint();
+  for (const uint64_t copy : {0, 1})
+    flip_bit(rig, rig.tables().pages.pointer_of({VolumeTable::page_for(0, copy)}).place);
+  // Only a lost part of a map makes repair read the whole log.
+  flip_bit(rig, rig.tables().pages.pointer_of({page_of(Table::kMap, 0)}).place);
+  repair_family(rig);
+  const TagsByExport exports = read_exports(rig);
+  for (const std::string& name : names) EXPECT_TRUE(exports.contains({name, ""})) << name;
 }
 
 TEST(VolumeRepair, ALostRecordPutsEveryVolumeInDoubtAndKeepsLaterOnes) {

@@ -41,8 +41,9 @@ void raise_epoch(Timeline& timeline, Epoch least) {
 
 void VolumeSalvage::load(const VolumeTotals& totals, const RangeSet& lost_pages, RepairSpace& space) {
   for (uint64_t i = 0; i < std::min<uint64_t>(totals.count, kMaxTimelines); ++i) {
-    const PageId first = VolumeTable::page_for(i / kPerPage<VolumeItem>, 0);
-    const Block& page = tables_.pages.read(lost_pages.contains({first.value}) ? first + 1 : first);
+    const uint64_t index = i / kPerPage<VolumeItem>;
+    const uint64_t copy = lost_pages.contains({VolumeTable::page_for(index, 0).value}) ? 1 : 0;
+    const Block& page = tables_.pages.read(VolumeTable::page_for(index, copy));
     load_volume(page.as<PageOf<VolumeItem>>()[i % kPerPage<VolumeItem>]);
   }
   uint64_t points_lost = 0;
@@ -122,6 +123,8 @@ void VolumeSalvage::follow(const Entry& entry, bool after_gap) {
     revived_.insert(id);
   } else if (entry.kind == EntryKind::kDelete ||
              (entry.kind == EntryKind::kDescribe && (after_gap || revived_.contains(id)))) {
+    // The name comes first in a profile, and its words of zeroes are not logged.
+    if (entry.kind == EntryKind::kDescribe && entry.word == 0) timelines_.at(id).profile.name = {};
     tables_.apply(entry);
   }
 }
@@ -150,6 +153,8 @@ void VolumeSalvage::report_doubts(const RangeSet& uncertain_past) {
     if (timeline.id == kMainDisk || timeline.deleted != 0) continue;
     // The entry that named a volume, or that deleted its namesake, may be lost.
     const std::string name = text_of(timeline.profile.name);
+    // If the record with a name's first word is lost, its other words lie over the stand-in.
+    set_text(timeline.profile.name, name);
     if (name.empty() || !names.insert(name).second) timeline.profile.name = nameless_volume(timeline.id).profile.name;
     if (!doubts.empty()) report_.unvouched_in_volumes[text_of(timeline.profile.name)] = std::move(doubts);
   }

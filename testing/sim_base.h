@@ -44,6 +44,8 @@ class SimBase : public Base {
     if (is_missing) throw Error(kBaseError, "the simulated base is missing");
   }
 
+  void require_still_there() override { verify(); }
+
   [[nodiscard]] std::string source() const override { return "base"; }
   [[nodiscard]] std::string failure() const override { return {}; }
 

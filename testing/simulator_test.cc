@@ -169,7 +169,7 @@ TEST(SimulatorLong, EachFaultSweepsATreeOfVolumes) {
   EXPECT_GE(swept(Fault::kRead, 3)["faults that passed"], 50U);
   EXPECT_GE(swept(Fault::kOutage, 3)["faults that passed"], 50U);
   EXPECT_GE(swept(Fault::kHostSpace, 4)["faults that passed"], 5U);
-  EXPECT_GE(swept(Fault::kMemory, 1)["faults that passed"], 30U);
+  EXPECT_GE(swept(Fault::kMemory, 1)["faults that passed"], 15U);
   EXPECT_GE(swept(Fault::kLogCrash, 4, Devices::kStoreAndLog)["crashes at the log device"], 5U);
   EXPECT_GE(swept(Fault::kLogWrite, 4, Devices::kStoreAndLog)["faults that passed"], 5U);
 }

@@ -77,7 +77,7 @@ void Workload::manage_volumes() {
   if (dice == 15) return change_quota(volume);
   if (dice == 16 && with_points_) return snapshot(kEveryVolume);
   if (depth_ > 0) return;
-  if (dice < 19 && rig_.engine().base()) return random_.one_in(4) ? lose_base() : flatten();
+  if (dice < 19 && rig_.engine().base()) return random_.one_in(3) ? lose_base() : flatten();
   if (dice < 22) verify_space();
 }
 
@@ -167,7 +167,7 @@ void Workload::flatten() {
 void Workload::lose_base() {
   rig_.annex.base->is_missing = true;
   const AtExit back([&] { rig_.annex.base->is_missing = false; });
-  const Range range = pick_range(pick_volume());
+  const Range range = pick_range(random_.one_in(2) ? kMainDisk : pick_volume());
   perform("reading", kNobody, [&] {
     try {
       if (read_sectors(rig_.engine(), range.volume, range.first, range.count) != expected(range))

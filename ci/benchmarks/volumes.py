@@ -71,9 +71,9 @@ def cloning(args: argparse.Namespace) -> None:
         server.stop()
         unserved = [clone(server, f"unserved-{number}") for number in range(20)]
         server.start()
-        table = Table(["Cloning a full 20 GiB volume, ms", "First", "Median", "Worst"])
-        table.row("Served, 1,000 times", times[0], median(times), max(times))
-        table.row("Not served, 20 times after those", unserved[0], median(unserved), max(unserved))
+        table = Table(["Cloning a full 20 GiB volume, ms", "First", "Median", "99th percentile", "Worst"])
+        for label, each in ("Served, 1,000 times", times), ("Not served, 20 times after those", unserved):
+            table.row(label, each[0], median(each), sorted(each)[len(each) * 99 // 100], max(each))
         print(f"\nA clone took {taken / len(times) / KIB:.1f} KiB of the store's free segments on average.")
 
         for number in range(1000):

@@ -219,3 +219,17 @@ def test_flatten_goes_on_once_a_store_that_was_too_small_has_grown(folder: Path,
     logdisk("flatten", server.image)
     base.unlink()
     model.verify()
+
+
+def test_a_bad_block_of_the_base_stops_flatten_only_while_it_is_shown(folder: Path, serve: Serve) -> None:
+    base, bad = raw_base(folder / "base.raw"), 2 * MIB + BLOCK
+    (folder / "map").write_text(f"0 + 1\n0x0 {bad:#x} +\n{bad + BLOCK:#x} {4 * MIB - bad - BLOCK:#x} +\n")
+    with exported(base, "raw", "--filter=ddrescue", f"ddrescue-mapfile={folder / 'map'}") as uri:
+        model = Model(serve(create_on(folder, uri)), base.read_bytes())
+        (folder / "base.sock").unlink()  # A dropped connection could not be made again.
+        with connected(model.server) as handle, fails_with(errno.EIO):
+            handle.pread(BLOCK, bad)
+        assert "between bytes" in refusal("flatten", model.server.image)
+        model.write("", BLOCK, bad)
+        logdisk("flatten", model.server.image)
+    model.verify()

@@ -85,13 +85,15 @@ def test_no_command_writes_to_the_base(folder: Path, serve: Serve, writer: str, 
                 serve(image, f"log-device={alias}").connect().pwrite(b"x", 0, nbd.CMD_FLAG_FUA)
 
 
-@pytest.mark.parametrize("spelling", ["same", "other"])
+@pytest.mark.parametrize("spelling", ["same", "other", "resuming"])
 def test_a_backup_does_not_write_to_a_base_that_is_an_export(folder: Path, base: Path, serve: Serve,
                                                              spelling: str) -> None:
     with untouched(base), exported(base) as uri:
         model = Model(serve(create_on(folder, uri)), base.read_bytes())
         model.write("", BLOCK, UNSAMPLED)
-        refusal("backup", model.server.image, uri if spelling == "same" else uri.replace("/base.", "/./base."))
+        target = {"same": uri, "other": uri.replace("/base.", "/./base."),
+                  "resuming": uri.replace("///?", "///%40live-0123456789abcdef?")}[spelling]
+        assert "base" in refusal("backup", model.server.image, target).split(target)[1]
 
 
 def test_a_base_in_use_is_not_overwritten_by_another_image(folder: Path, base: Path, image: Path, serve: Serve) -> None:
@@ -193,6 +195,16 @@ def test_a_base_that_is_replaced_while_served_never_shows_the_new_bytes(folder: 
                                                                         serve: Serve) -> None:
     model = Model(serve(image), base.read_bytes())
     raw_base(folder / "new.raw", seed="new").replace(base)
+    assert_same(contents(model.server), model.exports[""])
+    assert "removed or replaced" in logdisk("check", image, check=False).stdout
+
+
+def test_check_warns_of_a_removed_base_while_flatten_can_still_save_it(base: Path, image: Path, serve: Serve) -> None:
+    model = Model(serve(image), base.read_bytes())
+    base.unlink()
+    result = logdisk("check", image, check=False)
+    assert result.returncode == 4 and "flatten" in result.stdout + result.stderr
+    logdisk("flatten", image)
     model.verify()
 
 

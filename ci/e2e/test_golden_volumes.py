@@ -97,7 +97,7 @@ def test_the_documented_offsets_lead_to_a_clones_data() -> None:
 
     root = block(16)
     assert struct.unpack_from("<III", root, 2776) == (3, 1, 3)
-    assert page(7, 0) == page(7, 1)
+    assert page(7, 0) == page(7, 1 << 27)
     template, web = page(7, 0)[:ITEM_BYTES], page(7, 0)[ITEM_BYTES:]
     assert template[30] == 1 and web[30] == 0
     assert struct.unpack_from("<III", web) == (2, 1, 1)

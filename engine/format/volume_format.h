@@ -29,7 +29,7 @@ struct VolumeProfile {
   Holder holder;
 };
 
-// Table::kVolumes, by id. Each page is there twice in a row, since a volume is lost with its item.
+// Table::kVolumes, by id. Each page is there twice, since a volume is lost with its item.
 struct VolumeItem {
   VolumeId id;
   // A clone shows what `origin_id` had at the end of its epoch `fork`. A volume without an origin has no fork.

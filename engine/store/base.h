@@ -25,6 +25,8 @@ class Base {
   virtual Lba skip_holes(Lba from, Lba end) = 0;
   // Looks afresh for any sign of a change.
   virtual void verify() = 0;
+  // Throws if it works only because it is still open, so that the next server would not find it.
+  virtual void require_still_there() = 0;
 
   // The path or URI that is read. Empty if nobody has agreed to one.
   [[nodiscard]] virtual std::string source() const = 0;

@@ -53,14 +53,16 @@ class NbdSource final : public BaseSource {
     const uint64_t start = offset / unit_bytes_ * unit_bytes_;
     const uint64_t end = std::min(bytes_, divide_up(offset + buffer.size(), unit_bytes_) * unit_bytes_);
     std::vector<std::byte> units(end - start);
+    bool is_whole = true;
     use_connection([&]() REQUIRES(mutex_) {
       std::vector<int64_t> cookies;
       for (uint64_t at = start; at < end; at += piece_bytes_) {
         cookies.push_back(
             check(nbd_aio_pread(handle(), &units[at - start], std::min(piece_bytes_, end - at), at, {}, 0)));
       }
-      for (const int64_t cookie : cookies) await(cookie);
+      for (const int64_t cookie : cookies) is_whole &= await(cookie);
     });
+    if (!is_whole) throw Error(kRangeUnreadable, "an I/O error between bytes {} and {}", start, end - 1);
     std::ranges::copy(std::span(units).subspan(offset - start, buffer.size()), buffer.begin());
   }
 
@@ -70,7 +72,9 @@ class NbdSource final : public BaseSource {
     uint64_t zeroes = 0;
     use_connection([&]() REQUIRES(mutex_) {
       if (bytes == 0 || nbd_can_meta_context(handle(), LIBNBD_CONTEXT_BASE_ALLOCATION) != 1) return;
-      await(check(nbd_aio_block_status(handle(), bytes, start, {note_zeroes, &zeroes}, {}, LIBNBD_CMD_FLAG_REQ_ONE)));
+      const int64_t cookie =
+          check(nbd_aio_block_status(handle(), bytes, start, {note_zeroes, &zeroes}, {}, LIBNBD_CMD_FLAG_REQ_ONE));
+      if (!await(cookie)) zeroes = 0;
     });
     return std::clamp(start + zeroes, offset, end);
   }
@@ -109,8 +113,14 @@ class NbdSource final : public BaseSource {
       throw Error(ETIMEDOUT, "its server does not answer, or is busy with another client");
   }
 
-  void await(int64_t cookie) REQUIRES(mutex_) {
-    while (check(nbd_aio_command_completed(handle(), cookie)) == 0) poll();
+  // Returns false if the server answered with EIO, which is no reason to leave it.
+  bool await(int64_t cookie) REQUIRES(mutex_) {
+    for (;; poll()) {
+      const int done = nbd_aio_command_completed(handle(), cookie);
+      if (done < 0 && nbd_get_errno() == EIO && nbd_aio_is_dead(handle()) == 0 && nbd_aio_is_closed(handle()) == 0)
+        return false;
+      if (check(done) != 0) return true;
+    }
   }
 
   Mutex mutex_;

@@ -1,6 +1,7 @@
 // The ways of reading a base. Private to engine/store/.
 #pragma once
 
+#include <cerrno>
 #include <cstddef>
 #include <cstdint>
 #include <memory>
@@ -10,6 +11,9 @@
 #include "engine/base/types.h"
 
 namespace logdisk {
+
+// The code of a read that the source answered with an error. It stays usable.
+inline constexpr int kRangeUnreadable = EBADMSG;
 
 // Any thread may call. A failure throws Error with only the cause, and may leave the object useless.
 class BaseSource {

@@ -99,6 +99,19 @@ class HostBase final : public Base {
     use([&](BaseSource& source) { require_same_samples(source); });
   }
 
+  void require_still_there() override {
+    if (is_nbd_uri(source_)) return;
+    BaseSource::Stamp held;
+    BaseSource::Stamp found;
+    use([&](BaseSource& source) { held = source.stamp(); });
+    if (!succeeds([&] { found = open_file_source(source_)->stamp(); }) || found != held) {
+      throw Error(kBaseError,
+                  "the base '{}' was removed or replaced, and can be read only until the server stops; run `logdisk "
+                  "flatten` now, or put it back",
+                  source_);
+    }
+  }
+
   [[nodiscard]] std::string source() const override { return source_; }
 
   [[nodiscard]] std::string failure() const override {
@@ -115,17 +128,20 @@ class HostBase final : public Base {
 
   // A connection that has been idle may have ended unnoticed, so an old one's failure gets a second try.
   void use(const std::function<void(BaseSource&)>& work) {
+    const uint64_t failed_before = failed_openings_;
     for (int tries = 1;; ++tries) {
       Opened opened;
       try {
-        opened = open();
+        opened = open(failed_before);
         work(*opened.source);
         // The time of a file changes before its bytes do.
         if (opened.source->stamp() != opened.stamp) throw changed("it was written to");
         return set_failure({});
       } catch (const Error& error) {
-        close(opened);
-        if (opened.source && !opened.is_new && tries == 1) continue;
+        if (opened.source && error.code() != kRangeUnreadable) {
+          close(opened);
+          if (!opened.is_new && tries == 1) continue;
+        }
         const Error failure = error.code() == ESTALE || source_.empty() ? error : cannot_read(error);
         set_failure(failure.what());
         throw Error(kBaseError, "{}", failure.what());
@@ -134,8 +150,7 @@ class HostBase final : public Base {
   }
 
   // Those who waited for an attempt share its failure, so that a silent server does not cost each of them a timeout.
-  Opened open() {
-    const uint64_t failed_before = failed_openings_;
+  Opened open(uint64_t failed_before) {
     const MutexLock lock(mutex_);
     if (opened_.source) return opened_;
     if (failed_openings_ != failed_before) throw Error(*opening_error_);

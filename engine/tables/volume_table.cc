@@ -89,7 +89,7 @@ void VolumeTable::save_points(PageTree& pages) {
 }
 
 uint64_t VolumeTable::unsaved_pages() const {
-  return new_pages(kCopies * volume_pages(timelines_.count()), kCopies * volume_pages_) +
+  return kCopies * new_pages(volume_pages(timelines_.count()), volume_pages_) +
          new_pages(point_pages(timelines_.point_count()), point_pages_);
 }
 

@@ -21,7 +21,10 @@ class VolumeTable {
 
   static uint64_t volume_pages(uint64_t count) { return divide_up(count, kPerPage<VolumeItem>); }
   static uint64_t point_pages(uint64_t count) { return divide_up(count, kPerPage<VolumePointItem>); }
-  static PageId page_for(uint64_t page, uint64_t copy) { return page_of(Table::kVolumes, page * kCopies + copy); }
+  // The copies lie so far apart that they share no inner page but the root.
+  static PageId page_for(uint64_t page, uint64_t copy) {
+    return page_of(Table::kVolumes, copy * (kTablePages / kCopies) + page);
+  }
 
   void load(PageTree& pages, const VolumeTotals& totals);
   // Copies what changed into the pages. If it throws, the next call starts over.

@@ -40,7 +40,7 @@ def untouched(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def exported(path: Path, kind: str = "raw") -> Iterator[str]:
+def exported(path: Path, kind: str = "raw", *options: str) -> Iterator[str]:
     """Serves a raw file with nbdkit, which would take writes, or a qcow2 file with qemu-nbd. Gives the URI."""
     address, pidfile = path.with_name("base.sock"), path.with_name("base.pid")
     address.unlink(missing_ok=True)
@@ -50,7 +50,7 @@ def exported(path: Path, kind: str = "raw") -> Iterator[str]:
     else:
         command = ["qemu-nbd", "--read-only", "--persistent", "--shared=0", "--format=qcow2", f"--socket={address}",
                    f"--pid-file={pidfile}"]
-    with subprocess.Popen([*command, str(path)], stdin=subprocess.DEVNULL) as process:
+    with subprocess.Popen([*command, str(path), *options], stdin=subprocess.DEVNULL) as process:
         try:
             wait_until(lambda: pidfile.exists() or process.poll() is not None, "the base's server to listen")
             assert process.poll() is None
