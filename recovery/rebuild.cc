@@ -298,10 +298,10 @@ class Rebuild {
   void drop_harmed_points() {
     for (Timeline& timeline : tables_.timelines.all()) {
       const bool is_main = timeline.id == kMainDisk;
-      const bool harmed =
-          (is_main && main_points_lost_) || lost_past_.overlaps(lba_in(timeline.id), lba_in(timeline.id + 1));
+      const bool past_lost = lost_past_.overlaps(lba_in(timeline.id), lba_in(timeline.id + 1));
       const bool had_points = !timeline.catalog.points().empty() || (is_main && header_.root().point_count > 0);
-      if (!harmed || !had_points) continue;
+      const bool harmed = (is_main && main_points_lost_) || (past_lost && had_points);
+      if (!harmed) continue;
       // A rollback that the log finished has read those points too.
       if (tables_.is_restoring(timeline.id) ||
           (header_.root().totals.restoring && header_.root().volumes.restoring == timeline.id))

@@ -152,7 +152,7 @@ def test_paths_that_are_no_image(folder: Path) -> None:
 
 
 def test_wrong_usage_has_its_own_exit_status() -> None:
-    assert "Make an empty image" in refusal(code=2)
+    assert "Make an image" in refusal(code=2)
     assert "'craete' is not a command" in refusal("craete", code=2)
     assert "'lsit' is not a command" in refusal("snapshot", "lsit", "disk.img", code=2)
     assert "Take a snapshot" in refusal("snapshot", code=2)

@@ -28,9 +28,16 @@ def export_at(time: datetime) -> str:
 def record(server: Server, text: bytes) -> datetime:
     """Writes `text` at the start of the disk, and returns the time of the point that follows."""
     before = points(server)
+    newer: list[datetime] = []
+
+    def has_newer() -> bool:
+        # The list also changes when points give way, and may then be empty.
+        newer[:] = [point for point in points(server) if point not in before]
+        return bool(newer)
+
     put(server, text)
-    wait_until(lambda: points(server)[-1:] != before[-1:], "a recovery point")
-    return points(server)[-1]
+    wait_until(has_newer, "a recovery point")
+    return newer[-1]
 
 
 def text_at(server: Server, export: str) -> bytes:

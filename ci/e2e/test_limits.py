@@ -69,7 +69,7 @@ def test_max_clients_counts_unfinished_handshakes(image: Path, serve: Serve) -> 
 
 
 @pytest.mark.parametrize("limit, name", [
-    ("--nofile=64", "open files"), ("--nproc=40", "threads"), (f"--as={1000 * MIB}", "address space"),
+    ("--nofile=64", "open files"), ("--nproc=40", "threads"), (f"--as={1100 * MIB}", "address space"),
 ])
 def test_clients_beyond_the_process_limits(folder: Path, serve: Serve, limit: str, name: str) -> None:
     # Threads are counted by user, so this one must have no others.
