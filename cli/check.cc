@@ -83,6 +83,8 @@ bool print_findings(const std::string& image, const Json& report) {
         "damaged", range["offset"], range["bytes"],
         name.empty() ? " of the live disk" : (range.value("is_live", false) ? " of volume " : " of snapshot ") + name);
   }
+  if (const uint64_t healed = report.value("healed_blocks", uint64_t{0}); healed != 0)
+    fmt::print("{} damaged block(s) were healed from the replica; check the store's device\n", healed);
   if (report["cut_short"]) fmt::print("there is more damage than is listed\n");
   const bool sound = report["header_problems"].empty() && report["table_problems"].empty();
   if (!sound && !report.contains("remedy_given"))
@@ -135,10 +137,20 @@ Repair repair_header(LockedImage& image) {
   return Repair::kWithoutLoss;
 }
 
+Repair repair_in(const Json& report) {
+  return report.value("healed_blocks", uint64_t{0}) != 0 ? Repair::kWithoutLoss : Repair::kNone;
+}
+
+Outcome check_only(const std::string& image) {
+  const Json report = examine(image);
+  return {print_findings(image, report), repair_in(report)};
+}
+
 Outcome check_and_repair(const std::string& name, bool accept_loss) {
   LockedImage image = retry_while_busy([&] { return LockedImage(name, {Access::kWrite}); });
   const Json before = examine(image, accept_loss);
-  if (before["header_problems"].empty() && before["table_problems"].empty()) return {print_findings(name, before)};
+  if (before["header_problems"].empty() && before["table_problems"].empty())
+    return {print_findings(name, before), repair_in(before)};
   const Repair done = before["table_problems"].empty() ? repair_header(image) : repair_tables(image, accept_loss);
   return {print_findings(name, examine(image, accept_loss)), done};
 }
@@ -148,8 +160,7 @@ Outcome check_and_repair(const std::string& name, bool accept_loss) {
 CheckExit check_command(const std::string& image, bool repair, bool accept_loss) {
   // Errors, those of writing the output too, must not reach main(): its exit code of 1 would here mean "corrected".
   try {
-    const Outcome outcome =
-        repair ? check_and_repair(image, accept_loss) : Outcome{print_findings(image, examine(image))};
+    const Outcome outcome = repair ? check_and_repair(image, accept_loss) : check_only(image);
     flush_output();
     return exit_code(outcome);
   } catch (const std::exception& error) {

@@ -25,6 +25,14 @@ struct BackupOptions {
   bool verify = false;
 };
 
+struct RestoreOptions {
+  Text key;
+  Text at;
+  Text store_size;
+  bool lazy = false;
+  bool force = false;
+};
+
 struct ServeOptions {
   Text socket;
   Text listen;
@@ -67,5 +75,11 @@ void volume_create_command(const std::string& image, const std::string& name, co
 void volume_resize_command(const DiskName& disk, const Sizes& sizes);
 void volume_delete_command(const std::string& image, const std::vector<std::string>& names, bool force);
 void volume_list_command(const std::string& image, bool json);
+
+// `name` is an image or a replica.
+void replica_list_command(const std::string& name, const Text& key, bool json, bool history);
+void replica_verify_command(const std::string& name, const Text& key);
+void replica_sync_command(const std::string& image);
+void restore_command(const std::string& replica, const std::string& image, const RestoreOptions& options);
 
 }  // namespace logdisk

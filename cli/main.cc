@@ -33,6 +33,8 @@ struct Arguments {
   Sizes sizes;
   ServeOptions serve;
   BackupOptions backup;
+  RestoreOptions restore;
+  Text key;
   bool force = false;
   bool all = false;
   bool json = false;
@@ -110,14 +112,15 @@ void add_serve(CLI::App& app, Arguments& a) {
       ->type_name("NAME")
       ->allow_extra_args(false);
   serve->add_flag("--read-only", options.read_only, "Refuse clients' writes");
-  serve->add_flag("--takeover", options.takeover, "Fence the present server of an rbd: image");
+  serve->add_flag("--takeover", options.takeover, "Fence the present server of an rbd: image or a replica");
   serve->add_flag("--accept-loss", options.accept_loss, kAcceptLossHelp);
   serve->add_flag("--verbose", options.verbose, "Print nbdkit's debug messages");
   serve->footer(
       "Parameters, which nbdkit-logdisk-plugin(1) describes:\n"
       "  size= cache= cleaner= fill-holes= parallel= history= history-interval=\n"
       "  log-device= log-size= base= max-clients= peer-timeout= stop-timeout=\n"
-      "  stop-deadline=");
+      "  stop-deadline= replica= replica-key= replica-interval= replica-keep=\n"
+      "  replica-rate=");
   serve->callback([&] { serve_command(a.image, a.serve); });
 }
 
@@ -228,6 +231,38 @@ void add_volume_commands(CLI::App& app, Arguments& a) {
   list->callback([&] { volume_list_command(a.image, a.json); });
 }
 
+void add_replica_commands(CLI::App& app, Arguments& a) {
+  constexpr const char* kKeyHelp = "The file with the replica's passphrase";
+  CLI::App* replica =
+      app.add_subcommand("replica", "Bring up to date, list or verify a replica")->require_subcommand(1);
+  add_command(*replica, "sync", "Wait until the replica has everything written so far", a)->callback([&] {
+    replica_sync_command(a.image);
+  });
+  const auto add_reader = [&](const char* name, const char* summary) {
+    CLI::App* command = replica->add_subcommand(name, summary);
+    command->add_option("IMAGE", a.image, "An image, or the replica itself: a folder or s3://BUCKET/PREFIX")
+        ->required()
+        ->type_name("");
+    add_text(command, "--key", "FILE", a.key, kKeyHelp);
+    return command;
+  };
+  CLI::App* list = add_reader("list", "Show what can be restored");
+  list->add_flag("--json", a.json, "As JSON, with every point");
+  list->add_flag("--history", a.history, "List every point too");
+  list->callback([&] { replica_list_command(a.image, a.key, a.json, a.history); });
+  add_reader("verify", "Read and check all of the replica")->callback([&] { replica_verify_command(a.image, a.key); });
+
+  CLI::App* restore = app.add_subcommand("restore", "Make a new image from a replica");
+  restore->add_option("REPLICA", a.target, "A folder or s3://BUCKET/PREFIX")->required()->type_name("");
+  restore->add_option("IMAGE", a.image, "A new file, a block device or rbd:POOL/IMAGE")->required()->type_name("");
+  add_text(restore, "--key", "FILE", a.restore.key, kKeyHelp);
+  add_text(restore, "--at", "SNAPSHOT|@TIME", a.restore.at, "The point to restore (default: the newest)");
+  restore->add_flag("--lazy", a.restore.lazy, "Return at once, and fetch the main disk while it is served");
+  add_text(restore, "--store-size", "SIZE", a.restore.store_size, "The most it may occupy (default: as the original)");
+  restore->add_flag("--force", a.restore.force, "Overwrite an existing file, or a device with a signature");
+  restore->callback([&] { restore_command(a.target, a.image, a.restore); });
+}
+
 // Lists the subcommands if one is missing, where CLI11 would only say that one is required. Returns whether it did.
 bool explain_missing_command(const CLI::App& app) {
   const CLI::App* reached = &app;
@@ -251,6 +286,7 @@ int run(int count, char** words) {
   add_upkeep_commands(app, arguments);
   add_snapshot_commands(app, arguments);
   add_volume_commands(app, arguments);
+  add_replica_commands(app, arguments);
   try {
     app.parse(count, words);
   } catch (const CLI::ParseError& error) {

@@ -50,6 +50,7 @@ constexpr std::array kMetrics{
     Metric{"cleaner_hole_bytes_total", "/cleaner/hole_bytes", "Written into holes."},
     Metric{"cleaner_wait_seconds_total", "/cleaner/wait_seconds", "Time that writers waited for room."},
     Metric{"bad_blocks_total", "/bad_blocks", "Times that a damaged block was met."},
+    Metric{"healed_blocks_total", "/healed_blocks", "Damaged blocks that were rewritten from the replica."},
     Metric{"damaged", "/damage/known", "Whether damage is known that has not been healed."},
     Metric{"damaged_blocks", "/damage/blocks", "Blocks that are known to be damaged, up to 128."},
 };
@@ -62,6 +63,17 @@ constexpr std::array kLogDeviceMetrics{
     Metric{"log_device_commits_total", "/commits", "Durable writes to the log device."},
     Metric{"log_device_written_bytes_total", "/written_bytes", "Written to the log device."},
     Metric{"log_device_passed_on_total", "/passed_on", "Commits that waited for the store instead."},
+};
+
+constexpr std::array kReplicaMetrics{
+    Metric{"replica_lag_seconds", "/lag_seconds", "The most that losing the machine now would lose."},
+    Metric{"replica_points", "/points", "Times that can be restored."},
+    Metric{"replica_stored_bytes", "/stored_bytes", "The size of the replica's data."},
+    Metric{"replica_sent_bytes_total", "/sent_bytes", "Sent to the replica."},
+    Metric{"replica_received_bytes_total", "/received_bytes", "Read from the replica to keep it up."},
+    Metric{"replica_requests_total", "/requests", "Requests to keep the replica up."},
+    Metric{"replica_errors_total", "/errors", "Uploads and collections that failed."},
+    Metric{"replica_failing", "/failing", "Whether the last error still holds."},
 };
 
 constexpr std::array kVolumeMetrics{
@@ -93,6 +105,10 @@ void print_header(std::string_view name, const char* help) {
 
 void print_sample(std::string_view name, std::string_view labels, const Json& value) {
   fmt::print("logdisk_{}{{{}}} {}\n", name, labels, value.is_boolean() ? (value ? "1" : "0") : value.dump());
+}
+
+double timestamp_of(const Json& time) {
+  return std::chrono::duration<double>(parse_time(time.get<std::string>(), {}).time_since_epoch()).count();
 }
 
 void print_volume_metrics(const std::string& image, std::string_view labels) {
@@ -137,10 +153,16 @@ void print_metrics(const std::string& image, const Json& status) {
     print("base_left_bytes", "What flattening has yet to go through.", base["left_bytes"]);
     print("base_failed", "Whether the base could not be read the last time.", !base["failure"].is_null());
   }
+  if (const Json& replica = status["replica"]; !replica.is_null()) {
+    for (const Metric& metric : kReplicaMetrics)
+      print(metric.name, metric.help, replica.at(Json::json_pointer(metric.key)));
+    print("replica_unfenced", "Whether the service ignores conditional writes.", replica["fenced"] == false);
+    if (const Json& time = replica["last_error_time"]; time.is_string())
+      print("replica_last_error_timestamp_seconds", "When the last error was.", timestamp_of(time));
+  }
   if (status["volumes"] != 0) print_volume_metrics(image, labels);
   if (const Json& oldest = status["history"]["oldest"]; oldest.is_string()) {
-    print("history_oldest_timestamp_seconds", "How far back history reaches.",
-          std::chrono::duration<double>(parse_time(oldest.get<std::string>(), {}).time_since_epoch()).count());
+    print("history_oldest_timestamp_seconds", "How far back history reaches.", timestamp_of(oldest));
   }
 }
 

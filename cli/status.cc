@@ -90,9 +90,30 @@ void print_base(const Json& base) {
     line("BASE FAILED", word(base["failure"]));
   } else if (!base["agreed"]) {
     line("BASE", source + ", says the image; if you trust that, serve it with base= naming that source");
+  } else if (base.value("is_replica", false)) {
+    line("restoring", fmt::format("from {}; a server or `logdisk flatten` has {} of {} to go through", source,
+                                  size_text(base["left_bytes"]), size_text(base["size_bytes"])));
   } else {
     line("base", fmt::format("{}; `logdisk flatten` has {} of {} to go through", source, size_text(base["left_bytes"]),
                              size_text(base["size_bytes"])));
+  }
+}
+
+void print_replica(const Json& replica) {
+  const double lag = replica["lag_seconds"];
+  line("replica", fmt::format("{}; {}", word(replica["location"]),
+                              replica["points"] == 0 ? "no point yet"
+                              : lag == 0             ? "up to date"
+                                                     : fmt::format("{:.1f} s behind", lag)));
+  line("", fmt::format("{} point(s) in {}; {} sent and {} received in {} request(s)", word(replica["points"]),
+                       size_text(replica["stored_bytes"]), size_text(replica["sent_bytes"]),
+                       size_text(replica["received_bytes"]), word(replica["requests"])));
+  if (replica["fenced"] == false)
+    line("  NOT FENCED", "the service ignores If-None-Match; see that no other server writes to it");
+  if (replica["failing"]) {
+    line("  FAILING", word(replica["last_error"]));
+  } else if (!replica["last_error"].is_null()) {
+    line("  last error", fmt::format("at {}: {}", word(replica["last_error_time"]), word(replica["last_error"])));
   }
 }
 
@@ -120,6 +141,9 @@ void print_text(const std::string& image, const Json& status) {
          "those that were flushed are sure to be here");
   if (!status["log_device"].is_null()) print_log_device(status["log_device"]);
   if (!status["base"].is_null()) print_base(status["base"]);
+  if (!status["replica"].is_null()) print_replica(status["replica"]);
+  if (status["healed_blocks"] != 0)
+    line("healed", word(status["healed_blocks"]) + " damaged block(s) from the replica; check the store's device");
   print_damage(status["damage"]);
   line("size", size_text(status["size_bytes"]));
   if (status["upgrade_left_bytes"] != 0) {
@@ -184,11 +208,12 @@ void status_command(const std::string& image, StatusForm form) {
   if (const bool met = status["bad_blocks"] != 0; !status.contains("damage")) {
     status["damage"] = {{"known", met}, {"blocks", 0}, {"more", met}, {"tables", false}};
   }
-  for (const char* key :
-       {"image_state", "image_change", "unwritable", "mounted_by", "staging", "log_device", "base", "last_break"})
+  for (const char* key : {"image_state", "image_change", "unwritable", "mounted_by", "staging", "log_device", "base",
+                          "replica", "last_break"})
     status.emplace(key, nullptr);
   status.emplace("mount_connected", false);
   status.emplace("volumes", 0);
+  status.emplace("healed_blocks", 0);
   if (form == StatusForm::kJson) return fmt::print("{}\n", to_text(status, 2));
   form == StatusForm::kPrometheus ? print_metrics(image, status) : print_text(image, status);
 }

@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "control/json.h"
+#include "control/replica_replies.h"
 #include "disk/reports.h"
 #include "engine/base/clock.h"
 #include "engine/base/sizes.h"
@@ -67,11 +68,8 @@ Json describe_log_device(const Status::LogDevice& device) {
 }
 
 Json describe_base(const Status::Base& base) {
-  return {{"source", base.source},
-          {"agreed", base.agreed},
-          {"failure", text_or_null(base.failure)},
-          {"size_bytes", base.size_bytes},
-          {"left_bytes", base.left_bytes}};
+  return {{"source", base.source},         {"agreed", base.agreed},         {"failure", text_or_null(base.failure)},
+          {"size_bytes", base.size_bytes}, {"left_bytes", base.left_bytes}, {"is_replica", base.is_replica}};
 }
 
 Json describe_writes(const Traffic& traffic) {
@@ -127,9 +125,11 @@ Json as_json(const Status& status) {
           {"staging", kStagings.at(static_cast<size_t>(status.staged))},
           {"log_device", status.log_device ? describe_log_device(*status.log_device) : Json()},
           {"base", status.base ? describe_base(*status.base) : Json()},
+          {"replica", status.replica ? as_json(*status.replica) : Json()},
           {"last_break", text_or_null(std::string(status.last_break))},
           // A restart must not silence an alert that watches this counter.
           {"bad_blocks", std::max(status.traffic.bad_blocks, status.damage.blocks)},
+          {"healed_blocks", status.traffic.healed_blocks},
           {"damage", describe_damage(status.damage)},
           {"format_version", status.format_version},
           {"upgrade_left_bytes", status.space.crc_blocks * kBlockBytes},
@@ -233,7 +233,8 @@ Json as_json(const Findings& findings) {
           {"damaged", damaged},
           {"base_problem", findings.base_problem},
           {"cut_short", findings.cut_short},
-          {"verified_bytes", findings.verified_bytes}};
+          {"verified_bytes", findings.verified_bytes},
+          {"healed_blocks", findings.healed_blocks}};
 }
 
 }  // namespace logdisk

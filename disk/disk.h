@@ -11,6 +11,8 @@
 #include <vector>
 
 #include "disk/image.h"
+#include "disk/replica_reports.h"
+#include "disk/replicas.h"
 #include "disk/reports.h"
 #include "disk/settings.h"
 #include "disk/volume_request.h"
@@ -123,8 +125,14 @@ class Disk {
   void compact(const Progress& progress);
   // Replaces the checksums that format version 1 left, and completes the death index.
   void upgrade(const Progress& progress);
-  // Verifies every structure and block.
+  // Verifies every structure and block. It heals what it can from a replica.
   Findings check(const Progress& progress);
+
+  // ---- The replica: the server's or, for a command, the last server's on this host. They throw ENOENT without one.
+
+  [[nodiscard]] ReplicaName replica() const;
+  // Returns once the replica has everything that was acknowledged before the call.
+  ReplicaStatus sync_replica(const Progress& progress);
 
  private:
   friend class Connection;

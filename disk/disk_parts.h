@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <cstdint>
+#include <memory>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -14,10 +15,12 @@
 #include "disk/image.h"
 #include "disk/open_image.h"
 #include "disk/read_ahead.h"
+#include "disk/replicator.h"
 #include "disk/settings.h"
 #include "disk/workers.h"
 #include "engine/base/clock.h"
 #include "engine/base/error.h"
+#include "engine/store/annex.h"
 #include "recovery/create.h"
 #include "recovery/roll_forward.h"
 
@@ -29,7 +32,10 @@ struct DiskParts {
         image(locked.store(), locked.annex(), clock, begin_recovery(locked.store(), locked.name()), settings,
               random_number()),
         holding_filter(settings.holding_filter),
-        parallel(settings.parallel) {}
+        parallel(settings.parallel),
+        replicator(settings.replica.is_set() ? std::make_unique<Replicator>(image, settings.replica) : nullptr) {}
+
+  Annex& annex() { return locked.annex(); }
 
   void require_resumable() const {
     if (holding_filter.empty()) return;
@@ -46,7 +52,8 @@ struct DiskParts {
   const bool parallel;
   Gatherer gatherer{image.engine};
   ReadAhead read_ahead{image.engine, gatherer};
-  Workers workers{image, locked.store()};
+  const std::unique_ptr<Replicator> replicator;  // Null without a replica.
+  Workers workers{image, locked.store(), replicator.get()};
   const std::string opening_id = fmt::format("{:016x}", random_number());
   Clients clients{image.engine, image.snapshots};
   Claims claims{clients, image.lineage, image.tenures};

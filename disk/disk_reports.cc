@@ -67,7 +67,7 @@ Status::Cleaning describe(const Cleaner& cleaner, const Geometry& geometry) REQU
 Status::RecoveryPoints describe(const History& history, const Points& points) REQUIRES(engine_lock) {
   Status::RecoveryPoints found{.enabled = history.enabled(), .count = points.unnamed_count()};
   for (const Point& point : points.all()) {
-    if (!point.name.empty()) continue;
+    if (!point.is_history()) continue;
     found.newest = point.time;
     if (!found.oldest) found.oldest = point.time;
   }
@@ -79,8 +79,9 @@ std::optional<Status::Base> describe_base(const Engine& engine) REQUIRES(engine_
   if (!base) return std::nullopt;
   const BaseItem& item = engine.base_item();
   const std::string source = base->source();
-  return Status::Base{source.empty() ? text_of(item.source) : source, !source.empty(), base->failure(),
-                      item.size.bytes(), excess(item.size.bytes(), byte_offset(item.flattened))};
+  return Status::Base{
+      source.empty() ? text_of(item.source) : source,         !source.empty(),   base->failure(), item.size.bytes(),
+      excess(item.size.bytes(), byte_offset(item.flattened)), base->is_replica()};
 }
 
 // A server knows how its last read of the base went. A command must look, unless that could keep it waiting.
@@ -88,14 +89,16 @@ void look_at_base(Engine& engine) {
   Lock lock(engine.mutex());
   const std::shared_ptr<Base> base = engine.base();
   lock.unlock();
-  if (base && !base->source().empty() && !is_nbd_uri(base->source())) succeeds([&] { base->verify(); });
+  if (base && !base->source().empty() && !is_nbd_uri(base->source()) && !base->is_replica())
+    succeeds([&] { base->verify(); });
 }
 
 VolumeInfo describe(DiskParts& parts, const VolumeItem& volume) REQUIRES(engine_lock) {
   Engine& engine = parts.image.engine;
   const VolumeProfile& profile = volume.profile;
   const std::vector<Point>& points = engine.points().all(volume.id);
-  const uint64_t unnamed = std::ranges::count_if(points, [](const Point& point) { return point.name.empty(); });
+  const uint64_t named = std::ranges::count_if(points, [](const Point& point) { return !point.name.empty(); });
+  const uint64_t unnamed = std::ranges::count_if(points, &Point::is_history);
   return {
       .name = text_of(profile.name),
       .origin = profile.is_clone != 0 ? std::optional(text_of(profile.source)) : std::nullopt,
@@ -105,7 +108,7 @@ VolumeInfo describe(DiskParts& parts, const VolumeItem& volume) REQUIRES(engine_
       .own_bytes = volume.own_blocks * kBlockBytes,
       .shared_bytes = volume.shared_blocks * kBlockBytes,
       .client_bytes = engine.volumes().client_bytes(volume.id),
-      .snapshots = points.size() - unnamed,
+      .snapshots = named,
       .recovery_points = unnamed,
       .clients = parts.image.snapshots.reader_count(volume.id),
       .holder = parts.claims.holder(volume.id)};
@@ -160,6 +163,7 @@ Status Disk::status() const {
   const StoreCondition condition = parts_->workers.examine_store();
   const uint64_t host_bytes = engine.host_bytes();
   if (!parts_->workers.started()) look_at_base(engine);
+  const std::optional replica = parts_->replicator ? std::optional(parts_->replicator->status()) : std::nullopt;
   const bool waits_for_room = parts_->locked.store().waits_for_room();
   const Lock lock(engine.mutex());
   const Lineage lineage = image.lineage.now();
@@ -174,6 +178,7 @@ Status Disk::status() const {
           .staged = where_staged(image),
           .log_device = describe_log_device(image),
           .base = describe_base(engine),
+          .replica = replica,
           .last_break = lineage.cause == Break::kNone ? "" : describe(lineage.cause),
           .format_version = image.checkpointer.format_version(),
           .sizes = engine.geometry().sizes(),
@@ -294,7 +299,7 @@ std::vector<PointInfo> Disk::points(const std::string& volume) const {
   std::map<Epoch, uint64_t> exclusive = engine.points().exclusive_blocks(lock, id);
   std::vector<PointInfo> list;
   for (const Point& point : engine.points().all(id)) {
-    list.emplace_back(describe(point)).exclusive_bytes = exclusive[point.epoch] * kBlockBytes;
+    if (!point.is_pin) list.emplace_back(describe(point)).exclusive_bytes = exclusive[point.epoch] * kBlockBytes;
   }
   return list;
 }

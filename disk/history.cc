@@ -10,6 +10,7 @@
 
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
+#include "engine/base/thinning.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
 #include "engine/figures.h"
@@ -19,8 +20,6 @@
 namespace logdisk {
 namespace {
 
-// Thinning drops a point if its two neighbours are no further apart than 1/kAgePerGap of the newer one's age.
-constexpr int kAgePerGap = 16;
 constexpr size_t kMaxDropsAtOnce = 1024;
 constexpr size_t kMaxVolumeHistory = kMaxVolumePoints - kMaxVolumeSnapshots;
 constexpr Duration kExpiryCheck = std::chrono::minutes(1);
@@ -121,28 +120,24 @@ std::vector<View> History::outdated() const {
 }
 
 void History::add_outdated(VolumeId volume, std::vector<View>& chosen) const {
-  using std::chrono::milliseconds;
   const WallTime now = engine_.clock().wall();
-  const auto span = std::chrono::ceil<milliseconds>(*span_);
   const std::vector<Point>& points = points_.all(volume);
-  const Point* before = nullptr;
-  for (size_t i = 0; i < points.size() && chosen.size() < kMaxDropsAtOnce; ++i) {
-    const Point* after = i + 1 < points.size() ? &points[i + 1] : nullptr;
-    // A point stands for all times until the next point, so it expires only when the next one is older than the span.
-    const bool expired = !enabled() || (after != nullptr && now - after->time >= span);
-    const bool dense =
-        before != nullptr && after != nullptr && (after->time - before->time) * kAgePerGap <= now - after->time;
-    if ((expired || dense) && may_drop(volume, points[i], false)) {
-      chosen.emplace_back(volume, points[i].epoch);
+  std::optional<WallTime> before;
+  for (auto point = points.begin(); point != points.end() && chosen.size() < kMaxDropsAtOnce; ++point) {
+    if (point->is_pin) continue;
+    const auto after = std::ranges::find(point + 1, points.end(), false, &Point::is_pin);
+    const bool outdated = !enabled() || (after != points.end() && is_outdated(before, after->time, now, *span_));
+    if (outdated && may_drop(volume, *point, false)) {
+      chosen.emplace_back(volume, point->epoch);
     } else {
-      before = &points[i];
+      before = point->time;
     }
   }
 }
 
 bool History::may_drop(VolumeId volume, const Point& point, bool even_if_read) const {
   const View view(volume, point.epoch);
-  return point.name.empty() && !snapshots_.is_rollback_target(view) && (even_if_read || !snapshots_.is_read(view));
+  return point.is_history() && !snapshots_.is_rollback_target(view) && (even_if_read || !snapshots_.is_read(view));
 }
 
 bool History::forget(Lock& lock, const std::vector<View>& points) {

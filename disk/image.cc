@@ -25,9 +25,9 @@
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
 #include "engine/store/annex.h"
-#include "engine/store/base_record.h"
 #include "engine/store/host_annex.h"
 #include "engine/store/host_base.h"
+#include "engine/store/host_record.h"
 #include "engine/store/location.h"
 #include "engine/store/store.h"
 #include "recovery/create.h"
@@ -59,7 +59,7 @@ ImageSizes create_image(const std::string& name, SizeRequest request, bool force
   }
   const std::unique_ptr<Annex> annex = make_host_annex(*store, name);
   annex->remove_memory(0);
-  if (base) record_base(annex->store_id(), image_id, {source, item.modified_nanoseconds});
+  if (base) write_host_record(annex->store_id(), image_id, {source, item.modified_nanoseconds}, "base");
   return geometry.sizes();
 }
 

@@ -14,6 +14,8 @@
 #include "cleaner/cleaner.h"
 #include "cleaner/rehash.h"
 #include "cleaner/reindex.h"
+#include "disk/replica_healer.h"
+#include "disk/replica_settings.h"
 #include "disk/settings.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
@@ -36,6 +38,8 @@
 #include "recovery/header.h"
 #include "recovery/log_device_keeper.h"
 #include "recovery/roll_forward.h"
+#include "replica/restored_base.h"
+#include "replica/source.h"
 
 namespace logdisk {
 namespace {
@@ -46,9 +50,29 @@ constexpr uint64_t kPatientSteps = 8;
 // Packing the tables reads all their inner pages, so it waits until it can free one table segment in this many.
 constexpr uint64_t kTableSegmentsPerSurplus = 64;
 
-std::shared_ptr<Base> base_of(const Header& header, Annex& annex, const Settings& settings) {
-  const Root& root = header.root();
-  return root.base.size.blocks > 0 ? annex.find_base(root.base, root.seal.image_id, settings.base) : nullptr;
+std::shared_ptr<Base> base_of(const Header& header, Annex& annex, Clock& clock, const Settings& settings) {
+  const BaseItem& item = header.root().base;
+  const uint64_t image_id = header.root().seal.image_id;
+  if (item.size.blocks == 0) return nullptr;
+  if (item.restored.replica_id == 0) return annex.find_base(item, image_id, settings.base);
+  ReplicaSettings named = ReplicaSettings::of_record(annex.recall(Annex::Memo::kBase, image_id));
+  if (!settings.base.empty())
+    named.source = {replica::parse_location(settings.base), settings.replica.source.key_path,
+                    settings.replica.source.bucket};
+  return replica::make_restored_base(item, named.source, clock, [&annex, image_id, record = named.record()] {
+    annex.remember(Annex::Memo::kBase, image_id, record);
+  });
+}
+
+// A server uses only the replica that its operator gave, and a command that may write uses the last server's.
+std::unique_ptr<Healer> healer_of(const Header& header, Annex& annex, Clock& clock, const Settings& settings,
+                                  bool writable) {
+  const uint64_t image_id = header.root().seal.image_id;
+  const ReplicaSettings named = settings.has_clients || !writable || settings.replica.is_set()
+                                    ? settings.replica
+                                    : ReplicaSettings::of_record(annex.recall(Annex::Memo::kReplica, image_id));
+  if (!named.is_set()) return nullptr;
+  return std::make_unique<ReplicaHealer>(named.source, clock, image_id, writable && !settings.read_only);
 }
 
 // A server opens only the path that its operator gave. A command has no such parameter, and tries the root's.
@@ -68,16 +92,22 @@ LogDeviceChoice log_device_of(const Settings& settings, const Store& store, cons
 
 OpenImage::OpenImage(Store& store, Annex& annex, Clock& clock, const Header& header, const Settings& settings,
                      uint64_t seed)
-    : OpenImage(store, annex,
-                std::make_unique<LogDeviceKeeper>(
-                    annex, header, log_device_of(settings, store, base_of(header, annex, settings)), store.writable()),
-                clock, header, settings, seed) {}
+    : OpenImage(store, annex, base_of(header, annex, clock, settings), clock, header, settings, seed) {}
 
-OpenImage::OpenImage(Store& store, Annex& annex, std::unique_ptr<LogDeviceKeeper> keeper, Clock& clock,
-                     const Header& header, const Settings& settings, uint64_t seed) try
+OpenImage::OpenImage(Store& store, Annex& annex, const std::shared_ptr<Base>& base, Clock& clock, const Header& header,
+                     const Settings& settings, uint64_t seed)
+    : OpenImage(
+          store, annex, base,
+          std::make_unique<LogDeviceKeeper>(annex, header, log_device_of(settings, store, base), store.writable()),
+          clock, header, settings, seed) {}
+
+OpenImage::OpenImage(Store& store, Annex& annex, const std::shared_ptr<Base>& base,
+                     std::unique_ptr<LogDeviceKeeper> keeper, Clock& clock, const Header& header,
+                     const Settings& settings, uint64_t seed) try
     : log_device(std::move(keeper)),
+      healer(healer_of(header, annex, clock, settings, store.writable())),
       engine(store, clock, *this, header.geometry, header.root(),
-             {settings.cache_bytes, settings.cleaner->survivors_keep_age, base_of(header, annex, settings)}),
+             {settings.cache_bytes, settings.cleaner->survivors_keep_age, base, healer.get()}),
       checkpointer(engine, header),
       lineage(engine, checkpointer, annex, *log_device, header,
               roll_forward(engine, header, annex, *log_device, static_cast<uint32_t>(seed)), seed),
@@ -184,7 +214,8 @@ void OpenImage::save_damage() {
 bool OpenImage::maintain(Mood mood) {
   Lock lock(engine.mutex());
   if (!active_ || !engine.failure().empty()) return false;
-  bool worked = history.step(lock);
+  bool worked = pins.step(lock);
+  worked |= history.step(lock);
   worked |= pruner.step(lock);
   worked |= defragmenter.step_urgently(lock);
   worked |= cleaner.step(lock, mood);
@@ -209,17 +240,20 @@ void OpenImage::prune_all(const std::function<void()>& pause) {
 }
 
 void OpenImage::flatten(const Progress& progress) {
-  while (engine.flatten_some()) {
-    Lock lock(engine.mutex());
-    const BaseItem base = engine.base_item();
+  Lock lock(engine.mutex());
+  const std::shared_ptr<Base> base = engine.base();
+  for (lock.unlock(); engine.flatten_some();) {
+    lock.lock();
+    const BaseItem item = engine.base_item();
     lock.unlock();
-    if (base.size.blocks > 0) progress(byte_offset(base.flattened), base.size.bytes());
+    if (item.size.blocks > 0) progress(byte_offset(item.flattened), item.size.bytes());
   }
   // The user may remove the base as soon as this returns.
-  Lock lock(engine.mutex());
+  lock.lock();
   engine.flush_now(lock);
   lock.unlock();
-  annex_.forget_base(engine.image_id());
+  if (base) base->release();
+  annex_.remember(Annex::Memo::kBase, engine.image_id(), {});
 }
 
 void OpenImage::upgrade(const Progress& progress) {
@@ -264,9 +298,10 @@ void OpenImage::make_room(Lock& lock, const Demand& demand) {
   if (shortage == Shortage::kSegments) {
     if (free_segments(lock, demand) || (cleaner.retry_stuck() && free_segments(lock, demand))) return;
   }
-  // Pruning may free pinned blocks. The pruner admits its own entries with an empty demand, so skip it for such a
-  // demand, or it would recurse.
-  if (demand.log_blocks + demand.new_versions + demand.new_pages > 0 && pruner.step(lock)) return;
+  // These may free pinned blocks. They admit their own entries with an empty demand, so skip them for such a demand, or
+  // they would recurse.
+  if (demand.log_blocks + demand.new_versions + demand.new_pages > 0 && (pins.give_way(lock) || pruner.step(lock)))
+    return;
   if (may_drop_history(demand, shortage) && history.give_way(lock)) return;
   if (!shrink_tables(lock, true) && engine.shortage(demand) == shortage) throw no_space(shortage);
 }
@@ -277,7 +312,7 @@ void OpenImage::make_room_in_quota(Lock& lock, VolumeId volume) {
   // Another volume's work is no reason to keep this writer waiting.
   const bool may_shrink = item->unpruned != 0 || engine.volumes().has_clones(volume) || pruner.has_backlog();
   const VolumeItem before = *item;
-  if ((may_shrink && pruner.step(lock)) || history.give_way(lock, volume)) return;
+  if (pins.give_way(lock, volume) || (may_shrink && pruner.step(lock)) || history.give_way(lock, volume)) return;
   throw Error(ENOSPC,
               "the volume '{}' has reached its quota of {}; trim it, {}or raise the quota with `logdisk resize "
               "--volume --quota`",

@@ -12,6 +12,7 @@
 #include "cleaner/pruner.h"
 #include "disk/history.h"
 #include "disk/lineage_keeper.h"
+#include "disk/pins.h"
 #include "disk/settings.h"
 #include "disk/snapshots.h"
 #include "disk/tenures.h"
@@ -25,7 +26,9 @@
 #include "engine/base/types.h"
 #include "engine/demand.h"
 #include "engine/engine.h"
+#include "engine/healer.h"
 #include "engine/store/annex.h"
+#include "engine/store/base.h"
 #include "engine/store/store.h"
 #include "recovery/checkpointer.h"
 #include "recovery/header.h"
@@ -45,6 +48,7 @@ class OpenImage : public Background {
   // Must come before a client's first change.
   void activate(VolumeId volume = kEveryVolume) EXCLUDES(engine_lock);
   [[nodiscard]] bool active() const { return active_; }
+  [[nodiscard]] bool may_write_unasked() const;
   // Makes the lineage and the tenures durable, unless the image may not change unasked: it is read-only, or of an
   // earlier format.
   void save_lineage() EXCLUDES(engine_lock);
@@ -72,6 +76,7 @@ class OpenImage : public Background {
   void make_room(Lock& lock, const Demand& demand) override REQUIRES(engine_lock);
 
   const std::unique_ptr<LogDeviceKeeper> log_device;
+  const std::unique_ptr<Healer> healer;  // Null without a replica.
   Engine engine;
   Checkpointer checkpointer;
   LineageKeeper lineage;
@@ -82,12 +87,14 @@ class OpenImage : public Background {
   Snapshots snapshots;
   VolumeRules volumes;
   History history;
+  Pins pins{engine};
 
  private:
-  OpenImage(Store& store, Annex& annex, std::unique_ptr<LogDeviceKeeper> keeper, Clock& clock, const Header& header,
+  OpenImage(Store& store, Annex& annex, const std::shared_ptr<Base>& base, Clock& clock, const Header& header,
             const Settings& settings, uint64_t seed);
+  OpenImage(Store& store, Annex& annex, const std::shared_ptr<Base>& base, std::unique_ptr<LogDeviceKeeper> keeper,
+            Clock& clock, const Header& header, const Settings& settings, uint64_t seed);
 
-  [[nodiscard]] bool may_write_unasked() const;
   void prepare_store() EXCLUDES(engine_lock);
   void make_room_in_quota(Lock& lock, VolumeId volume) REQUIRES(engine_lock);
   bool free_segments(Lock& lock, const Demand& demand) REQUIRES(engine_lock);

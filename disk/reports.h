@@ -8,6 +8,7 @@
 #include <string_view>
 #include <vector>
 
+#include "disk/replica_reports.h"
 #include "engine/base/clock.h"
 #include "engine/base/sizes.h"
 #include "engine/base/types.h"
@@ -105,6 +106,7 @@ struct Status {
     std::string failure;  // Why it last could not be read, or empty.
     uint64_t size_bytes = 0;
     uint64_t left_bytes = 0;  // What flattening has yet to go through.
+    bool is_replica = false;  // Whether the image was restored lazily.
   };
 
   bool served = false;
@@ -116,6 +118,7 @@ struct Status {
   Staged staged = Staged::kNowhere;
   std::optional<LogDevice> log_device;
   std::optional<Base> base;
+  std::optional<ReplicaStatus> replica;
   std::string_view last_break;  // Why clients last could not resume. Empty if that has never happened.
   uint32_t format_version = 0;
   ImageSizes sizes;
@@ -163,6 +166,7 @@ struct Findings {
   std::string base_problem;                  // Why the base cannot be read, or empty.
   bool cut_short = false;                    // There is more than the lists hold.
   uint64_t verified_bytes = 0;
+  uint64_t healed_blocks = 0;  // From the replica. They are not among the damaged.
 };
 
 // What a repair lost or left in doubt.

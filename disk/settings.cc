@@ -13,6 +13,8 @@
 #include "engine/store/host_base.h"
 #include "engine/store/location.h"
 #include "engine/store/log_device.h"
+#include "replica/bucket.h"
+#include "replica/source.h"
 
 namespace logdisk {
 namespace {
@@ -51,14 +53,14 @@ bool Settings::set(std::string_view key, std::string_view value) {
   } else if (key == "log-device") {
     log_device = parse_log_device(value);
   } else if (key == "base") {
-    base = base_source(value);
+    base = replica::is_s3(value) ? replica::parse_location(value) : base_source(value);
   } else if (key == "log-size") {
     log_bytes = parse_size(value);
     if (log_bytes < kLeastLogBytes || log_bytes > kTiB) {
       throw Error(EINVAL, "log-size={} is out of range; give from 1M to 1T", value);
     }
   } else {
-    return false;
+    return replica.set(key, value);
   }
   return true;
 }

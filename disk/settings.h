@@ -9,6 +9,7 @@
 
 #include "cleaner/placement.h"
 #include "cleaner/policy.h"
+#include "disk/replica_settings.h"
 #include "engine/base/clock.h"
 #include "engine/base/types.h"
 
@@ -36,6 +37,7 @@ struct Settings {
   std::string base;
   // Whether to open the image although flushed writes are lost with its last log device.
   bool accept_loss = false;
+  ReplicaSettings replica;
 
   // Takes a plugin parameter. Returns false for an unknown key, and throws EINVAL for a bad value.
   bool set(std::string_view key, std::string_view value);

@@ -54,15 +54,17 @@ const Point& Snapshots::find(std::string_view name, VolumeId volume) const {
   }
   const WallTime time = parse_time(name.substr(1), engine_.clock().wall());
   const std::vector<Point>& points = points_.all(volume);
-  if (points.empty())
+  const auto oldest = std::ranges::find(points, false, &Point::is_pin);
+  if (oldest == points.end())
     throw Error(ENOENT, "{} has no history; serve it with history=24h to keep some",
                 volume ? fmt::format("the volume '{}'", join_export_name(engine_.volumes(), {volume})) : "the disk");
-  const auto later = std::ranges::upper_bound(points, time, {}, &Point::time);
-  if (later == points.begin()) {
+  if (time < oldest->time) {
     throw Error(ENOENT, "@{} is before the oldest recovery point; give @{} or later", format_time(time),
-                format_time(points.front().time));
+                format_time(oldest->time));
   }
-  return *std::prev(later);
+  auto found = std::prev(std::ranges::upper_bound(oldest, points.end(), time, {}, &Point::time));
+  while (found->is_pin) --found;
+  return *found;
 }
 
 const Point& Snapshots::find_exact(std::string_view name, VolumeId volume) const {

@@ -4,6 +4,7 @@
 #include <chrono>
 #include <cstdint>
 #include <exception>
+#include <memory>
 #include <string>
 #include <thread>
 #include <utility>
@@ -25,6 +26,8 @@ using namespace std::chrono_literals;
 constexpr Duration kGapAfter = 25ms;
 constexpr Duration kIdleAfter = 3s;
 constexpr Duration kRetryAfter = 1s;
+// How long a stop waits for the last upload to a replica.
+constexpr Duration kLastUpload = 5s;
 
 }  // namespace
 
@@ -35,6 +38,12 @@ Workers::Request::Request(Workers& workers) : workers_(workers) {
   throw Error(ESHUTDOWN, "the server is stopping");
 }
 
+Workers::Workers(OpenImage& image, Store& store, Replicator* replicator)
+    : image_(image), engine_(image.engine), store_(store), health_(image, store) {
+  if (replicator != nullptr)
+    replica_ = std::make_unique<ReplicaWorker>(*replicator, engine_.clock(), [this] { return activity(); });
+}
+
 void Workers::start() {
   const MutexLock lock(threads_mutex_);
   health_.start();
@@ -43,6 +52,12 @@ void Workers::start() {
   threads_.emplace_back([this] { keep_running(&Workers::write_checkpoints, engine_.bells().checkpoint); });
   threads_.emplace_back([this] { keep_running(&Workers::maintain, engine_.bells().cleaner); });
   if (health_.can_follow()) threads_.emplace_back([this] { keep_running(&Workers::watch_store, watch_bell_); });
+  if (replica_) replica_->start();
+  const Lock engine_held(engine_.mutex());
+  if (const std::shared_ptr<Base> base = engine_.base(); base && base->is_replica() && image_.may_write_unasked()) {
+    restored_base_ = base;
+    threads_.emplace_back([this] { keep_running(&Workers::finish_restoring, restore_bell_); });
+  }
 }
 
 void Workers::stop() {
@@ -57,6 +72,7 @@ void Workers::stop() {
   // Everything is durable now, so checkpoints and cleaning are not worth waiting for a full host.
   const bool full = engine_.writable() && store_.waits_for_room();
   if (full) store_.stop_waiting_for_room();
+  if (replica_) replica_->stop(full ? Duration{} : kLastUpload);
   join_threads();
   if (full) return;
   // A clean stop leaves the image independent of its last log device.
@@ -99,11 +115,20 @@ void Workers::maintain() {
 
 void Workers::watch_store() { health_.follow(stopping_); }
 
+void Workers::finish_restoring() {
+  image_.allow_writing();
+  image_.flatten([this](uint64_t /*done*/, uint64_t /*total*/) {
+    if (stopping_) throw Error(ESHUTDOWN, "the server is stopping");
+  });
+  while (!stopping_) restore_bell_.sleep();
+}
+
 void Workers::keep_running(void (Workers::*work)(), Doorbell& bell) {
   for (std::string last_message; !stopping_;) {
     try {
       (this->*work)();
     } catch (const std::exception& error) {
+      if (stopping_ && &bell == &restore_bell_) return;
       if (std::exchange(last_message, error.what()) != error.what()) log(LogLevel::kError, error.what());
       // Retry on a timer, since the fault may clear while no client wakes this thread. A fatal error never clears.
       std::this_thread::sleep_for(100ms);
@@ -121,6 +146,9 @@ void Workers::join_threads() {
   stopping_ = true;
   for (Doorbell* bell : {&engine_.bells().log, &engine_.bells().checkpoint, &engine_.bells().cleaner}) bell->ring();
   watch_bell_.ring();
+  restore_bell_.ring();
+  if (restored_base_) std::exchange(restored_base_, nullptr)->cancel();
+  if (replica_) replica_->stop({});
   health_.wake();
   for (std::thread& thread : std::exchange(threads_, {})) thread.join();
 }

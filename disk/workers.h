@@ -1,18 +1,22 @@
-// The four threads that write the log, checkpoint, clean and watch the store, and the count of requests that tells them
-// when the disk is idle. Private to disk/.
+// The threads that write the log, checkpoint, clean, watch the store, and send to or fetch from a replica, and the
+// count of requests that tells them when the disk is idle. Private to disk/.
 #pragma once
 
 #include <atomic>
 #include <cstdint>
+#include <memory>
 #include <thread>
 #include <vector>
 
 #include "disk/health.h"
 #include "disk/open_image.h"
+#include "disk/replica_worker.h"
+#include "disk/replicator.h"
 #include "engine/base/doorbell.h"
 #include "engine/base/mutex.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/engine.h"
+#include "engine/store/base.h"
 #include "engine/store/location.h"
 #include "engine/store/store.h"
 
@@ -32,8 +36,8 @@ class Workers {
     Workers& workers_;
   };
 
-  Workers(OpenImage& image, Store& store)
-      : image_(image), engine_(image.engine), store_(store), health_(image, store) {}
+  // `replicator` may be null.
+  Workers(OpenImage& image, Store& store, Replicator* replicator);
   Workers(const Workers&) = delete;
   Workers& operator=(const Workers&) = delete;
   ~Workers() { join_threads(); }
@@ -48,6 +52,8 @@ class Workers {
   [[nodiscard]] uint64_t activity() const { return activity_; }
   // Looks afresh at what has become of a served image.
   StoreCondition examine_store() { return started_ ? health_.examine() : StoreCondition(); }
+  // Null without a replica.
+  ReplicaWorker* replica() { return replica_.get(); }
 
  private:
   // activity_ holds the number of running requests in its low bits, and counts finished ones above them.
@@ -58,6 +64,7 @@ class Workers {
   void write_checkpoints();
   void maintain();
   void watch_store();
+  void finish_restoring();
   void keep_running(void (Workers::*work)(), Doorbell& bell);
   bool has_failed();
   void join_threads() REQUIRES(threads_mutex_);
@@ -67,9 +74,12 @@ class Workers {
   Store& store_;
   Health health_;
   Doorbell watch_bell_;  // Ends the pause after an error in watch_store().
+  Doorbell restore_bell_;
+  std::shared_ptr<Base> restored_base_;  // The replica of a lazy restore, until the threads end.
   std::atomic<uint64_t> activity_ = 0;
   std::atomic<bool> started_ = false;
   std::atomic<bool> stopping_ = false;
+  std::unique_ptr<ReplicaWorker> replica_;
   Mutex threads_mutex_;  // Held for the whole of stop(), so that a second caller waits for the first.
   std::vector<std::thread> threads_ GUARDED_BY(threads_mutex_);
 };

@@ -10,6 +10,6 @@ add_subdirectory(tables)
 add_subdirectory(log)
 
 target_sources(logdisk_engine PRIVATE
-  block_reader.cc core.cc early_reads.cc engine.cc flatten.cc gathering.cc lookup.cc points.cc reader.cc rollback.cc
-  survey.cc volumes.cc write_behind.cc writer.cc)
+  block_reader.cc core.cc cuts.cc early_reads.cc engine.cc flatten.cc gathering.cc healing.cc lookup.cc points.cc
+  reader.cc rollback.cc survey.cc volumes.cc write_behind.cc writer.cc)
 logdisk_tests(engine_test.cc faults_test.cc identity_test.cc reading_test.cc)

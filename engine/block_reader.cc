@@ -17,6 +17,7 @@
 #include "engine/base/types.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
+#include "engine/healing.h"
 #include "engine/store/scattered_read.h"
 #include "engine/store/store.h"
 #include "engine/tables/recent_changes.h"
@@ -51,7 +52,7 @@ Moment BlockReader::read_store(Caching caching, Bridging bridging) {
     plan(look_up(core_, lock, view_, lbas_));
     if (wanted_.empty()) return planned_;
     const uint64_t reuses = core_.tables.segments.reuses();
-    std::optional<size_t> bad;
+    std::vector<size_t> bad;
     if (tries > kOptimisticTries) {
       bad = fetch(bridging);
     } else {
@@ -62,7 +63,7 @@ Moment BlockReader::read_store(Caching caching, Bridging bridging) {
       if (caching == Caching::kKeep) core_.tables.blocks.prepare(lock, wanted_.size());
       if (overtaken(reuses)) continue;
     }
-    if (bad) throw bad_block(*bad);
+    if (!heal_all(lock, bad)) continue;
     note_fetched(caching);
     return planned_;
   }
@@ -133,16 +134,19 @@ bool BlockReader::copy_from_memory(size_t index) {
   return false;
 }
 
-// Reads and verifies the wanted_ blocks. Returns the index of the first that is unreadable or corrupt.
-std::optional<size_t> BlockReader::fetch(Bridging bridging) {
+// Reads and verifies the wanted_ blocks. Returns those that are unreadable or corrupt or, if none can be healed, the
+// first.
+std::vector<size_t> BlockReader::fetch(Bridging bridging) {
   std::vector<Destination> blocks;
   blocks.reserve(wanted_.size());
   for (const size_t i : wanted_) blocks.emplace_back(mappings_[i].place(), &blocks_[i]);
   const bool fetched = read_scattered(core_.store, std::move(blocks), bridging);
+  std::vector<size_t> bad;
   for (const size_t i : wanted_) {
-    if (!(fetched && is_right(i)) && !fetch_alone(i)) return i;
+    if (!(fetched && is_right(i)) && !fetch_alone(i)) bad.push_back(i);
+    if (!bad.empty() && core_.healer == nullptr) break;
   }
-  return std::nullopt;
+  return bad;
 }
 
 bool BlockReader::fetch_alone(size_t index) {
@@ -181,6 +185,18 @@ void BlockReader::note_fetched(Caching caching) {
     if (core_.tables.damage.remove({lbas_[i], mappings_[i].place()})) core_.bells.checkpoint.ring();
     if (caching == Caching::kKeep) core_.tables.blocks.add(mappings_[i].place(), blocks_[i]);
   }
+}
+
+// Returns false if the read must start over.
+bool BlockReader::heal_all(Lock& lock, std::span<const size_t> bad) {
+  for (const size_t i : bad) {
+    const Healing outcome = heal(core_, lock, view_, lbas_[i], mappings_[i], blocks_[i]);
+    if (outcome == Healing::kOvertaken) return false;
+    if (outcome == Healing::kNoCopy) throw bad_block(i);
+  }
+  // The lock was released, so the places may hold other blocks by now, and nothing may be cached.
+  if (!bad.empty()) wanted_.clear();
+  return true;
 }
 
 Error BlockReader::bad_block(size_t index) {

@@ -54,11 +54,12 @@ class BlockReader {
   [[nodiscard]] bool is_right(size_t index) const;
   void plan(std::vector<Mapping> mappings) REQUIRES(engine_lock);
   bool copy_from_memory(size_t index) REQUIRES(engine_lock);
-  std::optional<size_t> fetch(Bridging bridging);
+  std::vector<size_t> fetch(Bridging bridging);
   bool fetch_alone(size_t index);
   [[nodiscard]] RecentChanges::Found changes() const REQUIRES(engine_lock);
   bool overtaken(uint64_t reuses) REQUIRES(engine_lock);
   void note_fetched(Caching caching) REQUIRES(engine_lock);
+  bool heal_all(Lock& lock, std::span<const size_t> bad) REQUIRES(engine_lock);
   Error bad_block(size_t index) REQUIRES(engine_lock);
 
   Core& core_;

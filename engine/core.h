@@ -19,6 +19,7 @@
 #include "engine/engine.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/healer.h"
 #include "engine/log/checkpoint_schedule.h"
 #include "engine/log/log_writer.h"
 #include "engine/store/base.h"
@@ -31,6 +32,7 @@ namespace logdisk {
 // Statistics since the image was opened. The `_written` fields are in bytes.
 struct Counters {
   uint64_t bad_blocks = 0;
+  uint64_t healed_blocks = 0;
   uint64_t bad_copies = 0;  // Blocks in the cache that failed their checksum.
   uint64_t early_reads = 0;
   uint64_t client_written = 0;
@@ -77,6 +79,7 @@ struct Core {
   Store& store;
   Clock& clock;
   Background& background;
+  Healer* const healer;  // May be null.
   Doorbells bells;
   const uint64_t image_id;
   std::atomic<uint64_t> early_readers = 0;  // The instances of EarlyReads that have reads.

@@ -32,7 +32,8 @@ Engine::Engine(Store& store, Clock& clock, Background& background, const Geometr
     : core_(std::make_unique<Core>(store, clock, background, geometry, root, options)),
       points_(*core_),
       volumes_(*core_),
-      rollback_(*core_) {}
+      rollback_(*core_),
+      cuts_(*core_, points_) {}
 
 Engine::~Engine() = default;
 
@@ -99,6 +100,7 @@ Traffic Engine::traffic() const {
           .checkpoints = counters.checkpoints,
           .early_reads = counters.early_reads,
           .bad_blocks = counters.bad_blocks,
+          .healed_blocks = counters.healed_blocks,
           .waited = counters.waited};
 }
 

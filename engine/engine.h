@@ -21,11 +21,13 @@
 #include "engine/base/engine_lock.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
+#include "engine/cuts.h"
 #include "engine/demand.h"
 #include "engine/figures.h"
 #include "engine/format/block_range.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
+#include "engine/healer.h"
 #include "engine/points.h"
 #include "engine/rollback.h"
 #include "engine/volumes.h"
@@ -41,6 +43,7 @@ struct EngineOptions {
   uint64_t cache_bytes = 0;
   bool moves_keep_age = false;  // Whether a block that the cleaner moves keeps its old segment's age.
   std::shared_ptr<Base> base;
+  Healer* healer = nullptr;
 };
 
 // Whether blocks that a read fetches from the store are kept in the cache.
@@ -60,7 +63,7 @@ class Engine {
          const EngineOptions& options);
   ~Engine();
 
-  // ---- Reading. Every block of the store is verified, and a bad one throws EIO.
+  // ---- Reading. Every block of the store is verified, and a bad one throws EIO unless a Healer has a copy.
 
   // Any offset and length within the disk. Returns whether a block had to come from the store.
   bool read(View view, uint64_t offset, std::span<std::byte> buffer) EXCLUDES(engine_lock);
@@ -110,6 +113,7 @@ class Engine {
   Volumes& volumes() { return volumes_; }
   [[nodiscard]] const Volumes& volumes() const { return volumes_; }
   Rollback& rollback() { return rollback_; }
+  Cuts& cuts() { return cuts_; }
 
   // Returns true if the demand can be met in this hold of the lock. Otherwise it waits, with the lock released, and
   // returns false: the caller must then look at the state again. Throws ENOSPC if waiting cannot help.
@@ -170,6 +174,7 @@ class Engine {
   Points points_;
   Volumes volumes_;
   Rollback rollback_;
+  Cuts cuts_;
 };
 
 }  // namespace logdisk

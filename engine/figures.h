@@ -46,9 +46,10 @@ struct Traffic {
   uint64_t batches = 0;
   uint64_t syncs = 0;
   uint64_t checkpoints = 0;
-  uint64_t early_reads = 0;  // Reads of the store that began before their request was served.
-  uint64_t bad_blocks = 0;   // Reads, by clients or the cleaner, that met a damaged block.
-  Duration waited{};         // The time that writers were held up for lack of space.
+  uint64_t early_reads = 0;    // Reads of the store that began before their request was served.
+  uint64_t bad_blocks = 0;     // Reads, by clients or the cleaner, that met a damaged block.
+  uint64_t healed_blocks = 0;  // Damaged blocks that were rewritten from a replica.
+  Duration waited{};           // The time that writers were held up for lack of space.
 };
 
 // The use of the log device. The counts are since the image was opened.

@@ -32,11 +32,11 @@ struct BasePiece {
     first = wanted.front();
     memory = make_blocks(wanted.back() + 1 - first);
     try {
-      read(base, first, wanted.back());
+      base.read_in_bulk(first, {memory.get(), wanted.back() + 1 - first});
     } catch (const Error&) {
       // A bad block that nothing shows any more must not stop the rest.
       if (wanted.size() == wanted.back() + 1 - first) throw;
-      for (const Lba lba : wanted) read(base, lba, lba);
+      for (const Lba lba : wanted) base.read(lba, {&memory[lba - first], 1});
     }
     for (const Lba lba : wanted) {
       const std::byte* block = memory[lba - first].data();
@@ -45,8 +45,6 @@ struct BasePiece {
       blocks.back().first.flags = kFromBase;
     }
   }
-
-  void read(Base& base, Lba from, Lba last) const { base.read(from, {&memory[from - first], last + 1 - from}); }
 
   Lba first;
   Blocks memory;

@@ -59,7 +59,9 @@ size_t Points::named_count(VolumeId volume) const {
 }
 
 size_t Points::unnamed_count(VolumeId volume) const {
-  return (volume == kMainDisk ? all().size() : core_.tables.timelines.point_count()) - named_count(volume);
+  const Timelines& timelines = core_.tables.timelines;
+  return volume == kMainDisk ? std::ranges::count_if(all(), &Point::is_history)
+                             : timelines.point_count() - timelines.snapshot_count() - timelines.pin_count();
 }
 
 bool Points::disk_changed_since_last(VolumeId volume) const {

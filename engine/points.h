@@ -33,6 +33,7 @@ class Points {
   [[nodiscard]] const Point* find(View point) const REQUIRES(engine_lock);
   [[nodiscard]] const Point* find(std::string_view name, VolumeId volume = kMainDisk) const REQUIRES(engine_lock);
   // These are the counts that limits apply to: the main disk's, or else those of all named volumes together.
+  // Pins count in neither.
   [[nodiscard]] size_t named_count(VolumeId volume = kMainDisk) const REQUIRES(engine_lock);
   [[nodiscard]] size_t unnamed_count(VolumeId volume = kMainDisk) const REQUIRES(engine_lock);
 
@@ -59,6 +60,8 @@ class Points {
       REQUIRES(engine_lock);
 
  private:
+  friend class Cuts;
+
   [[nodiscard]] std::vector<const Timeline*> meant_by(VolumeId volume) const REQUIRES(engine_lock);
   [[nodiscard]] bool has_room(VolumeId volume, size_t named_volumes) const REQUIRES(engine_lock);
   [[nodiscard]] WallTime next_time(VolumeId volume) const REQUIRES(engine_lock);

@@ -27,7 +27,7 @@ set(CPACK_DEBIAN_PACKAGE_SECTION admin)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
 set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)
 
-# One package per component, so that only those who store images in Ceph get its libraries.
+# One package per component, so that only those who use Ceph or S3 get the libraries for that.
 set(CPACK_DEB_COMPONENT_INSTALL ON)
 
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_NAME logdisk)
@@ -36,12 +36,17 @@ set(CPACK_DEBIAN_LOGDISK_DESCRIPTION
 command, and scripts that attach, format and mount its disks.")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_DEPENDS "nbdkit (>= 1.32), libnbd-bin, kmod, e2fsprogs, psmisc")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_RECOMMENDS "fuse3, fuse2fs")
-set(CPACK_DEBIAN_LOGDISK_PACKAGE_SUGGESTS "xfsprogs, btrfs-progs, gnutls-bin, cryptsetup-bin, logdisk-rbd")
+set(CPACK_DEBIAN_LOGDISK_PACKAGE_SUGGESTS "xfsprogs, btrfs-progs, gnutls-bin, cryptsetup-bin, logdisk-rbd, logdisk-s3")
 set(CPACK_DEBIAN_LOGDISK_PACKAGE_CONTROL_EXTRA
     ${CMAKE_CURRENT_SOURCE_DIR}/debian/postinst ${CMAKE_CURRENT_SOURCE_DIR}/debian/postrm)
 
 set(CPACK_DEBIAN_RBD_PACKAGE_NAME logdisk-rbd)
 set(CPACK_DEBIAN_RBD_DESCRIPTION "The module that lets logdisk keep an image in a Ceph RBD pool.")
 set(CPACK_DEBIAN_RBD_PACKAGE_DEPENDS "logdisk (= ${PROJECT_VERSION})")
+
+set(CPACK_DEBIAN_S3_PACKAGE_NAME logdisk-s3)
+set(CPACK_DEBIAN_S3_DESCRIPTION "The module that lets logdisk keep a replica in S3.")
+set(CPACK_DEBIAN_S3_PACKAGE_DEPENDS "logdisk (= ${PROJECT_VERSION})")
+set(CPACK_DEBIAN_S3_PACKAGE_RECOMMENDS "ca-certificates")
 
 include(CPack)

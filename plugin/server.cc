@@ -39,6 +39,7 @@ namespace {
 // What a disk takes besides its cache; see "Memory" in docs/design.md.
 constexpr uint64_t kBufferBytes = 80 * kMiB;
 constexpr uint64_t kLogDeviceBufferBytes = 16 * kMiB;
+constexpr uint64_t kReplicaBufferBytes = 160 * kMiB;
 
 uint64_t parse_max_clients(std::string_view text) {
   uint64_t count = 0;
@@ -93,6 +94,7 @@ void Server::finish_configuring() const {
   if (settings_.log_bytes && settings_.log_device.empty()) {
     throw Error(EINVAL, "log-size= has no effect by itself; give log-device= too");
   }
+  settings_.replica.validate(!settings_.base.empty());
 }
 
 void Server::get_ready() {
@@ -100,6 +102,7 @@ void Server::get_ready() {
   for (const char* filter : {"cache", "cow"}) {
     if (nbdkit_has_filter(filter)) settings_.holding_filter = filter;
   }
+  settings_.replica.takeover = takeover_;
   settings_.parallel = thread_model_.is_parallel();
   thread_model_.warn_if_unsafe();
   // A filter may change the requests, and call the plugin from other threads.
@@ -131,7 +134,8 @@ void Server::start() {
   disk_->start();
   control_->start(*disk_, listeners_->place());
   stopper_->serve([this] { return connecting_ > 0 || disk_->busy(); }, [this] { return close(); });
-  const uint64_t buffer_bytes = kBufferBytes + (settings_.log_device.empty() ? 0 : kLogDeviceBufferBytes);
+  const uint64_t buffer_bytes = kBufferBytes + (settings_.log_device.empty() ? 0 : kLogDeviceBufferBytes) +
+                                (settings_.replica.is_set() ? kReplicaBufferBytes : 0);
   admission_.emplace(max_clients_, settings_.cache_bytes + buffer_bytes, thread_model_.workers_per_client());
   if (const Descriptor output = std::move(ready_output_);
       output && write(output.get(), ready_message_.data(), ready_message_.size()) < 0) {
@@ -189,7 +193,9 @@ void Server::open() {
 }
 
 LockedImage Server::open_or_create() {
-  const OpenOptions options{Access::kWriteIfAllowed, takeover_};
+  // For a file, there may only be a replica to take over.
+  const bool takeover = takeover_ && (is_rbd(image_) || !settings_.replica.is_set());
+  const OpenOptions options{Access::kWriteIfAllowed, takeover};
   try {
     return retry_while_busy([&] { return LockedImage(image_, options); });
   } catch (const Error& error) {

@@ -1,6 +1,7 @@
 add_library(logdisk_testing STATIC
-  ending.cc model.cc patches.cc rig.cc sample.cc seams.cc sim_annex.cc sim_store.cc simulator.cc space.cc workload.cc
-  workload_commits.cc workload_points.cc workload_reads.cc workload_volumes.cc)
+  ending.cc model.cc patches.cc replica_model.cc rig.cc sample.cc seams.cc sim_annex.cc sim_service.cc sim_store.cc
+  simulator.cc space.cc workload.cc workload_commits.cc workload_points.cc workload_reads.cc workload_replica.cc
+  workload_volumes.cc)
 target_link_libraries(logdisk_testing PUBLIC logdisk_control)
 foreach(symbol XXH3_64bits_withSeed XXH3_64bits_withSeed_dispatch crc32_iscsi _Znwm aligned_alloc mmap64)
   target_link_options(logdisk_testing INTERFACE -Wl,--wrap=${symbol})

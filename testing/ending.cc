@@ -54,7 +54,7 @@ void delete_every_point(Rig& rig) {
     if (!point.name.empty()) rig.delete_snapshot(point.name);
   }
   Lock lock = rig.lock();
-  while (rig.image().history.give_way(lock)) continue;
+  while (rig.image().pins.step(lock) || rig.image().history.give_way(lock)) continue;
   lock.unlock();
   rig.image().prune_all();
 }

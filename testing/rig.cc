@@ -67,6 +67,11 @@ Rig::Rig(const Geometry& geometry, Settings chosen, std::shared_ptr<SimBase> bas
   open();
 }
 
+void Rig::kill() {
+  replicator_.reset();
+  image_.reset();
+}
+
 void Rig::close() {
   kill();
   annex.lose_memory();
@@ -75,6 +80,7 @@ void Rig::close() {
 void Rig::open() {
   if (is_open()) close();
   image_ = std::make_unique<HookedImage>(*this);
+  if (settings.replica.is_set()) replicator_ = std::make_unique<Replicator>(*image_, settings.replica);
   image_->activate();
 }
 

@@ -8,6 +8,7 @@
 #include <string>
 
 #include "disk/open_image.h"
+#include "disk/replicator.h"
 #include "disk/settings.h"
 #include "disk/volume_request.h"
 #include "engine/base/clock.h"
@@ -47,13 +48,15 @@ class Rig {
   explicit Rig(const Geometry& geometry, Settings chosen = {}, std::shared_ptr<SimBase> base = nullptr);
 
   // Drops the image as kill -9 would. close() loses its shared memory too. open() recovers and activates the image.
-  void kill() { image_.reset(); }
+  void kill();
   void close();
   void open();
   void reopen_after_power_cut(Random& random);
 
   [[nodiscard]] bool is_open() const { return image_ != nullptr; }
   OpenImage& image() { return *image_; }
+  // Null unless the settings had a replica.
+  Replicator* replicator() { return replicator_.get(); }
   Engine& engine() { return image_->engine; }
   Core& core() { return core_of(engine()); }
   Tables& tables() { return core().tables; }
@@ -94,6 +97,7 @@ class Rig {
   class HookedImage;
 
   std::unique_ptr<OpenImage> image_;
+  std::unique_ptr<Replicator> replicator_;
   uint32_t openings_ = 0;
 };
 

@@ -147,6 +147,7 @@ class Simulation {
     verify_now();
     // Verify what a restart would find, in a second OpenImage, so that the first must carry on without a restart.
     rig_.store.host_limit_bytes.reset();
+    workload_.catch_up_and_heal();
     workload_.quietly([&] {
       rig_.checkpoint();
       OpenImage reopened(rig_.store, rig_.annex, rig_.clock, begin_recovery(rig_.store, "image"),
@@ -283,6 +284,8 @@ class Simulation {
     verify_points(rig_.engine(), thorough);
     model.keep_only_points(rig_.tables().timelines);
     if (thorough) require_clean(rig_.check());
+    workload_.verify_replica();
+    if (thorough) workload_.catch_up_and_heal();
   }
 
   // Call it before reading the disk, which clears the list.
@@ -299,6 +302,7 @@ class Simulation {
     verify_damage_list();
     verify_exactly(rig_.engine());
     require_clean(rig_.check());
+    workload_.verify_replica();
   }
 
   void verify_exactly(Engine& engine) {
@@ -339,9 +343,11 @@ void naming(const std::string& history, Run run) {
 
 }  // namespace
 
-void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents, Devices devices, Disks disks) {
-  naming(fmt::format("seed {}", seed),
-         [&] { Simulation(seed, tally, {.contents = contents, .devices = devices, .disks = disks}).run(crashes); });
+void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents, Devices devices, Disks disks,
+              Copies copies) {
+  naming(fmt::format("seed {}", seed), [&] {
+    Simulation(seed, tally, {.contents = contents, .devices = devices, .disks = disks, .copies = copies}).run(crashes);
+  });
 }
 
 void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices, Disks disks) {
@@ -355,9 +361,11 @@ void simulate_ending(uint64_t seed, Tally& tally, Disks disks) {
          [&] { Simulation(seed, tally, {.many_points = true, .disks = disks}).run_to_ending(); });
 }
 
-void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices, Disks disks) {
-  const Habits habits{
-      .many_points = fault != Fault::kCrash && fault < Fault::kLogCrash, .devices = devices, .disks = disks};
+void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices, Disks disks, Copies copies) {
+  const Habits habits{.many_points = fault != Fault::kCrash && fault < Fault::kLogCrash,
+                      .devices = devices,
+                      .disks = disks,
+                      .copies = copies};
   // Pruning a tree makes thousands of calls, in a few loops, so its later calls are sampled ever more thinly.
   for (uint64_t place = 0, more = 1; more != 0; place += disks == Disks::kTree ? 1 + place / 16 : 1) {
     naming(fmt::format("seed {}, fault {} at {}", seed, static_cast<int>(fault), place),

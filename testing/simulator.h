@@ -27,9 +27,14 @@ enum class Disks {
   kTree  // Volumes and clones come and go, and now and then the main disk has a base.
 };
 
+enum class Copies {
+  kOne,
+  kReplica  // Most openings keep a replica, whose requests fail, repeat, and take effect late.
+};
+
 // One long scenario on a tiny, nearly full store, with `crashes` crashes at random moments.
 void simulate(uint64_t seed, uint64_t crashes, Tally& tally, Contents contents = Contents::kPlain,
-              Devices devices = Devices::kStore, Disks disks = Disks::kOne);
+              Devices devices = Devices::kStore, Disks disks = Disks::kOne, Copies copies = Copies::kOne);
 
 // One long scenario with restarts but no fault, in which every checksum is the same.
 void simulate_constant_checksum(uint64_t seed, Tally& tally, Devices devices = Devices::kStore,
@@ -52,6 +57,7 @@ enum class Fault {
 
 // One short scenario, repeated with the fault at each call in turn where it can strike. Afterwards the disk must work
 // without a restart, unless the error was fatal, which only a failed write or a lack of memory may be.
-void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices = Devices::kStore, Disks disks = Disks::kOne);
+void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices = Devices::kStore, Disks disks = Disks::kOne,
+           Copies copies = Copies::kOne);
 
 }  // namespace logdisk

@@ -20,11 +20,13 @@ void run_seed(uint64_t seed, logdisk::Tally& tally) {
   // All kinds of scenario meet each fault, since the period of the sweeps is odd.
   const Devices devices = seed % 2 == 0 ? Devices::kStoreAndLog : Devices::kStore;
   const Disks disks = seed / 2 % 2 == 0 ? Disks::kOne : Disks::kTree;
+  const Copies copies = seed / 4 % 2 == 0 ? Copies::kOne : Copies::kReplica;
   for (const Contents contents : {Contents::kPlain, Contents::kSameCrc})
-    simulate(seed, kCrashesPerSeed, tally, contents, devices, disks);
+    simulate(seed, kCrashesPerSeed, tally, contents, devices, disks, copies);
   simulate_constant_checksum(seed, tally, devices, disks);
   simulate_ending(seed, tally, disks);
-  if (seed % kSeedsPerSweep < kFaults) sweep(seed, static_cast<Fault>(seed % kSeedsPerSweep), tally, devices, disks);
+  if (seed % kSeedsPerSweep < kFaults)
+    sweep(seed, static_cast<Fault>(seed % kSeedsPerSweep), tally, devices, disks, copies);
 }
 
 }  // namespace

@@ -39,6 +39,7 @@
 #include "engine/tables/timeline.h"
 #include "recovery/check.h"
 #include "testing/random.h"
+#include "testing/replica_model.h"
 #include "testing/seams.h"
 #include "testing/sim_store.h"
 
@@ -65,6 +66,7 @@ Workload::Workload(Random& random, Tally& tally, const Habits& habits)
       habits_(habits),
       islands_(habits.disks == Disks::kTree ? 2 : random.between(4, 7)),
       rig_(tiny_geometry(random, islands_, habits.disks), {}, make_base()),
+      replica_(habits.copies == Copies::kReplica ? std::make_unique<ReplicaModel>(random, tally, rig_.clock) : nullptr),
       model_(first_sectors()),
       with_points_(!random.one_in(3) || habits.many_points),
       flush_odds_(uint64_t{2} << random.below(4)),
@@ -104,6 +106,8 @@ Workload::Workload(Random& random, Tally& tally, const Habits& habits)
   };
 }
 
+Workload::~Workload() = default;
+
 void Workload::choose_settings() {
   const std::array policies{&kAdaptive, &kGreedy, &kCostBenefit};
   rig_.settings = {.cache_bytes = random_.one_in(2) ? 12 * kBlockBytes : kMiB,
@@ -117,6 +121,7 @@ void Workload::choose_settings() {
   if (random_.one_in(20)) rig_.clock.start -= 5s;
   rig_.annex.most_ranges = random_.one_in(12) ? std::optional<size_t>(random_.below(3)) : std::nullopt;
   if (has_log_device()) choose_log_device();
+  if (replica_) choose_replica();
 }
 
 void Workload::before_close() {
@@ -192,6 +197,7 @@ void Workload::let_guests_in() {
 }
 
 void Workload::run_one(unsigned allowed) {
+  if (replica_ && depth_ == 0 && random_.one_in(6)) return replicate();
   if (random_.one_in(flush_odds_) && (allowed & kCommands) != 0) return flush();
   const uint64_t dice = random_.below(100);
   if ((dice < 4 || (habits_.many_points && dice >= 92)) && (allowed & kCommands) != 0) return command();
@@ -217,6 +223,7 @@ void Workload::run_guests(unsigned allowed) {
     if (has_failed() || rig_.core().log.staging_full()) return;
     ++tally_["nested operations"];
     run_one(allowed);
+    if (is_replicating_ && !has_failed()) replica_->note(model_);
   }
 }
 
@@ -295,6 +302,8 @@ bool Workload::may_refuse(std::string_view activity, VolumeId volume) {
     ++tally_["writes refused by a quota"];
     return true;
   }
+  const size_t pins = tables.timelines.pin_count() + std::ranges::count_if(points.all(), &Point::is_pin);
+  if (pins > 0 && (activity == "writing" || activity == "zeroing")) return false;
   const bool history_gave_way = points.unnamed_count() + points.unnamed_count(kEveryVolume) == 0;
   const bool full =
       tables.segments.used_blocks() + kIslandBlocks > rig_.core().room.capacity_blocks(with_points_ || has_tree());

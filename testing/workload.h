@@ -13,6 +13,7 @@
 #include <string>
 #include <string_view>
 #include <utility>
+#include <vector>
 
 #include "disk/tenures.h"
 #include "engine/base/clock.h"
@@ -28,16 +29,20 @@
 
 namespace logdisk {
 
+class ReplicaModel;
+
 struct Habits {
   Contents contents = Contents::kPlain;
   bool many_points = false;  // If false, some scenarios have no points at all.
   Devices devices = Devices::kStore;
   Disks disks = Disks::kOne;
+  Copies copies = Copies::kOne;
 };
 
 class Workload {
  public:
   Workload(Random& random, Tally& tally, const Habits& habits);
+  ~Workload();
 
   // Runs one random operation. It may fail only if a fault strikes it, or after a fatal error.
   void step();
@@ -60,6 +65,11 @@ class Workload {
   void fail_log_device_after(uint64_t changes, bool crash);
   // What a server does when it is asked to stop.
   void stop();
+
+  // ---- The replica. Without one, these do nothing.
+
+  void verify_replica();
+  void catch_up_and_heal();
 
   Rig& rig() { return rig_; }
   Model& model() { return model_; }
@@ -106,6 +116,8 @@ class Workload {
   void read_early();
   void scan();
   void flush();
+  // The snapshots and recovery points.
+  std::vector<Point> points_of(VolumeId volume);
   void command();
   void snapshot(VolumeId volume);
   void rollback(VolumeId volume, const Point& point);
@@ -135,11 +147,15 @@ class Workload {
   void flush_with_log_device();
   void flush_store();
 
+  void choose_replica();
+  void replicate();
+
   Random& random_;
   Tally& tally_;
   const Habits habits_;
   const uint64_t islands_;
   Rig rig_;
+  const std::unique_ptr<ReplicaModel> replica_;
   Model model_;
   uint32_t next_value_ = 0;
   std::multiset<VolumeId> in_use_;  // By reads, which keep a volume from being deleted as its clients do.
@@ -155,6 +171,7 @@ class Workload {
   bool may_flush_ = true;  // Whether the current operation may at least wait for a flush.
   bool changing_store_ = false;
   bool changing_log_ = false;
+  bool is_replicating_ = false;
   std::optional<uint64_t> log_changes_before_crash_;
   const uint64_t earlier_faults_;
 };

@@ -15,15 +15,23 @@
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "testing/model.h"
+#include "testing/seams.h"
 #include "testing/workload.h"
 
 namespace logdisk {
+
+std::vector<Point> Workload::points_of(VolumeId volume) {
+  const AllocationsMayFail ours(false);
+  std::vector<Point> points = rig_.engine().points().all(volume);
+  std::erase_if(points, [](const Point& point) { return point.is_pin; });
+  return points;
+}
 
 void Workload::command() {
   const uint64_t dice = random_.below(20);
   if (has_failed()) return;
   const VolumeId volume = pick_volume();
-  const std::vector<Point>& points = rig_.engine().points().all(volume);
+  const std::vector<Point> points = points_of(volume);
   if (dice == 0 && depth_ == 0) return grow(volume);
   if (!with_points_) return;
   if (dice < 7 || points.empty()) return snapshot(volume);

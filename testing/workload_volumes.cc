@@ -88,7 +88,7 @@ void Workload::create_volume() {
   request.quota_bytes = made.quota_blocks * kBlockBytes;
   // Cloning the newest makes long chains.
   const VolumeId source = random_.one_in(2) ? model_.now().rbegin()->first : pick_volume();
-  const std::vector<Point>& points = rig_.engine().points().all(source);
+  const std::vector<Point> points = points_of(source);
   if (random_.one_in(8)) {
     request.size = {.disk_bytes = size_for_islands(islands_).bytes(), .exact = true};
     made.sectors.resize(islands_ * kIslandSectors);

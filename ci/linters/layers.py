@@ -12,13 +12,14 @@ STORE = [*FORMAT, "engine/store/*"]
 TABLES = [*STORE, "engine/tables/*"]
 LOG = [*TABLES, "engine/log/*"]
 ENGINE_INTERFACE = [f"engine/{name}.h"
-                    for name in ("engine", "demand", "early_reads", "figures", "points", "rollback", "volumes")]
+                    for name in ("engine", "cuts", "demand", "early_reads", "figures", "healer", "points", "rollback",
+                                 "volumes")]
 # The cleaner and recovery may name the types of the tables and the log, which their access classes hand out.
 ENGINE_HELPER = [*LOG, *ENGINE_INTERFACE, "engine/survey.h"]
 DISK_INTERFACE = [*BASE, "engine/figures.h", "engine/store/location.h",
                   *(f"disk/{name}.h"
-                    for name in ("connection", "digest", "disk", "image", "peer", "reports", "settings",
-                                 "volume_request"))]
+                    for name in ("connection", "digest", "disk", "image", "peer", "replica_reports", "replicas",
+                                 "reports", "settings", "volume_request"))]
 
 # What the files of each folder may include besides their own folder's, from the bottom layer up.
 MAY_INCLUDE: dict[str, list[str]] = {
@@ -30,7 +31,8 @@ MAY_INCLUDE: dict[str, list[str]] = {
     "engine": LOG,
     "cleaner": [*ENGINE_HELPER, "engine/cleaner_access.h"],
     "recovery": [*ENGINE_HELPER, "engine/recovery_access.h"],
-    "disk": [*STORE, *ENGINE_INTERFACE, "cleaner/*", "recovery/*"],
+    "replica": STORE,
+    "disk": [*STORE, *ENGINE_INTERFACE, "cleaner/*", "recovery/*", "replica/*"],
     "control": DISK_INTERFACE,
     "plugin": [*DISK_INTERFACE, "control/*"],
     "cli": [*DISK_INTERFACE, "control/*", "engine/store/host_file.h", "engine/store/kernel_files.h"],

@@ -91,6 +91,8 @@ enum class EntryKind : uint8_t {
   kHandDown,     // `operand` blocks from `lba` pass from a remnant to its only clone.
   kRemove,       // The empty remnant is gone. Its clone, if any, takes its place.
   kFlattened,    // The base is no longer needed for the blocks before `lba`.
+  kCut,          // The volume's epoch ends. If `word` is not zero, it ends in a pin, at time `operand`.
+  kMarks,        // The ReplicaMarks are `lba` and `operand`.
 };
 
 // The entries from one marked first to one marked last take effect together or not at all.
@@ -258,7 +260,7 @@ struct PointItem {
   uint32_t blocks_plus_one;  // The blocks with data that it shows. Zero if that is not known, or too many.
   int64_t unix_milliseconds;
   DiskSize disk_size;
-  std::array<char, kMaxNameBytes> name;  // Padded with zeroes. Empty for an automatic point.
+  std::array<char, kMaxNameBytes> name;  // Padded with zeroes. Empty for an automatic point, "@" for a pin.
 };
 
 // Table::kVersions, a B+ tree in the order of (lba, death). A point shows a version if birth <= its epoch < death.
@@ -311,7 +313,7 @@ inline constexpr uint64_t kPairsPerPage = kBlockBytes * 8;
 // The cleaner's output streams: for blocks cleaned once, blocks cleaned again, and ranges rewritten in logical order.
 inline constexpr size_t kStreams = 3;
 
-// When a volume's blocks last changed.
+// When a volume's blocks last changed. A cut counts as a fork here, even with a pin.
 enum class Changed : uint32_t { kBeforeLastPoint, kInThisEpoch, kBeforeLastFork };
 
 // State that log entries change, and that is saved in the root rather than in table pages. What concerns points is the
@@ -396,7 +398,16 @@ struct VolumeTotals {
   uint32_t reserved;
 };
 
-// What the main disk shows until it is written: a file, a device or an NBD export. All zeroes if there is none.
+// The view of a replica that a lazy restore shows. See replica/format.h.
+struct RestoredView {
+  uint64_t replica_id;  // Zero for any other kind of base.
+  uint64_t head;
+  uint64_t hold;
+  uint32_t line;
+  Epoch version;
+};
+
+// What the main disk shows until it is written: a file, a device, an NBD export or a replica. All zeroes for none.
 struct BaseItem {
   DiskSize size;
   Lba flattened;  // The store has all that is needed of the blocks before this one.
@@ -406,8 +417,18 @@ struct BaseItem {
   uint64_t file;  // A hash of its device and inode.
   // For people to read, and never opened, since an image may come from anyone. Padded with zeroes.
   std::array<char, 512> source;
+  RestoredView restored;
 
   [[nodiscard]] bool shows(Lba block) const { return block >= flattened && block.value < size.blocks; }
+};
+
+// Random numbers, one of which a replica of this image has. So no other image, and no copy that lacks some of what was
+// sent, can pass for its writer.
+struct ReplicaMarks {
+  uint64_t sent;
+  uint64_t newest;  // Zero if the image has never had a replica.
+
+  [[nodiscard]] bool has(uint64_t mark) const { return mark != 0 && (mark == sent || mark == newest); }
 };
 
 struct Root {
@@ -428,6 +449,7 @@ struct Root {
   Lineage lineage;
   VolumeTotals volumes;
   BaseItem base;
+  ReplicaMarks marks;
 };
 
 template <class Layout, size_t kBytes>
@@ -438,6 +460,6 @@ static_assert(kLaidOut<Summary, kBlockBytes> && kLaidOut<PagePointer, 16> && kLa
 static_assert(kLaidOut<SegmentItem, 16> && kLaidOut<PointItem, 88> && kLaidOut<Version, 32>);
 static_assert(kLaidOut<Deaths, 24> && kLaidOut<TreeNode<Version>, kBlockBytes> && kLaidOut<TreeNode<Deaths>, 4088>);
 static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 488>);
-static_assert(kLaidOut<VolumeTotals, 40> && kLaidOut<BaseItem, 552> && kLaidOut<Root, 3352>);
+static_assert(kLaidOut<VolumeTotals, 40> && kLaidOut<BaseItem, 584> && kLaidOut<Root, 3400>);
 
 }  // namespace logdisk

@@ -82,8 +82,14 @@ class Annex {
                                           const std::string& /*chosen*/) {
     return nullptr;
   }
-  // Drops that record. Any thread may call this at any time.
-  virtual void forget_base(uint64_t /*image_id*/) {}
+
+  // ---- What this host has on record for this very store. Any thread may call these at any time.
+
+  enum class Memo { kBase, kReplica };
+  // Empty if there is none.
+  virtual std::string recall(Memo /*memo*/, uint64_t /*image_id*/) { return {}; }
+  // Empty text drops the record. A failure is only logged.
+  virtual void remember(Memo /*memo*/, uint64_t /*image_id*/, const std::string& /*text*/) {}
 };
 
 }  // namespace logdisk

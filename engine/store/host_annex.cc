@@ -12,10 +12,11 @@
 #include "engine/base/host_name.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
+#include "engine/log/record.h"
 #include "engine/store/base.h"
-#include "engine/store/base_record.h"
 #include "engine/store/file_id.h"
 #include "engine/store/host_base.h"
+#include "engine/store/host_record.h"
 #include "engine/store/location.h"
 #include "engine/store/log_device.h"
 #include "engine/store/log_file.h"
@@ -64,9 +65,19 @@ class HostAnnex final : public Annex {
   std::shared_ptr<Base> find_base(const BaseItem& item, uint64_t image_id, const std::string& chosen) override {
     return make_host_base(item, store_id_, image_id, chosen);
   }
-  void forget_base(uint64_t image_id) override { drop_base_record(store_id_, image_id); }
+
+  std::string recall(Memo memo, uint64_t image_id) override {
+    return read_host_record(store_id_, key_of(memo, image_id)).value_or(HostRecord()).text;
+  }
+  void remember(Memo memo, uint64_t image_id, const std::string& text) override {
+    if (text.empty()) return drop_host_record(store_id_, key_of(memo, image_id));
+    if (recall(memo, image_id) != text)
+      write_host_record(store_id_, key_of(memo, image_id), {text}, memo == Memo::kBase ? "base" : "replica");
+  }
 
  private:
+  static uint64_t key_of(Memo memo, uint64_t image_id) { return memo == Memo::kBase ? image_id : ~image_id; }
+
   uint64_t store_id_;
   Store::Identity identity_;
   std::string image_;

@@ -28,8 +28,8 @@
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
-#include "engine/store/base_record.h"
 #include "engine/store/base_source.h"
+#include "engine/store/host_record.h"
 #include "engine/store/location.h"
 
 namespace logdisk {
@@ -78,8 +78,8 @@ class HostBase final : public Base {
       : item_(item),
         store_id_(store_id),
         image_id_(image_id),
-        record_(recorded_base(store_id, image_id)),
-        source_(chosen.empty() && record_ ? record_->source : chosen) {}
+        record_(read_host_record(store_id, image_id)),
+        source_(chosen.empty() && record_ ? record_->text : chosen) {}
 
   void read(Lba first, std::span<Block> blocks) override {
     const std::span buffer = std::as_writable_bytes(blocks);
@@ -176,8 +176,8 @@ class HostBase final : public Base {
       throw changed(fmt::format("it has {} bytes, not {}", stamp.bytes, item_.size.bytes()));
     require_same_samples(*source);
     require_same_time(stamp);
-    if (const BaseRecord now{source_, stamp.modified_nanoseconds}; now != record_)
-      record_base(store_id_, image_id_, *(record_ = now));
+    if (const HostRecord now{source_, stamp.modified_nanoseconds}; now != record_)
+      write_host_record(store_id_, image_id_, *(record_ = now), "base");
     opened_ = {source, stamp};
     return {source, stamp, true};
   }
@@ -193,7 +193,7 @@ class HostBase final : public Base {
 
   // Only a file that the operator names for the first time may have another time, as a copy does.
   void require_same_time(const BaseSource::Stamp& stamp) const REQUIRES(mutex_) {
-    const bool on_record = record_ && record_->source == source_;
+    const bool on_record = record_ && record_->text == source_;
     const int64_t expected = on_record ? record_->modified_nanoseconds : item_.modified_nanoseconds;
     if (stamp.modified_nanoseconds == expected) return;
     if (on_record || (stamp.file != 0 && stamp.file == item_.file)) {
@@ -229,7 +229,7 @@ class HostBase final : public Base {
   const uint64_t store_id_;
   const uint64_t image_id_;
   Mutex mutex_;  // Held while the source is opened.
-  std::optional<BaseRecord> record_ GUARDED_BY(mutex_);
+  std::optional<HostRecord> record_ GUARDED_BY(mutex_);
   const std::string source_;
   Opened opened_ GUARDED_BY(mutex_);
   std::optional<Error> opening_error_ GUARDED_BY(mutex_);

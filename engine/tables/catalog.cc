@@ -61,6 +61,7 @@ void Catalog::add(Point point) {
 void Catalog::extend_name(Epoch epoch, std::string_view more) {
   std::string& name = points_[index_of(epoch)].name;
   if (name.size() + more.size() > kMaxNameBytes) throw damaged("a snapshot's name is too long");
+  if (points_[index_of(epoch)].is_pin) throw damaged("the log gives a name to a replica's pin");
   name += more;
   changed_ = true;
 }

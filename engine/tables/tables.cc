@@ -37,8 +37,8 @@ Tables::Tables(Store& store, const Geometry& geometry, const Root& root, uint64_
       views(pages, timelines, map, versions),
       segments(geometry),
       free_pairs(geometry),
-      totals{root.totals.live_blocks, root.totals.clock, root.totals.cursors, root.totals.crc_blocks,
-             root.totals.repairs},
+      totals{root.totals.live_blocks, root.totals.clock,   root.totals.cursors,
+             root.totals.crc_blocks,  root.totals.repairs, root.marks},
       damage(root.damage),
       geometry_(geometry) {
   segments.load(pages, root.touched_segments);
@@ -123,6 +123,7 @@ void Tables::describe(Root& root) const {
                   .restoring = restoring.volume,
                   .main_unswept = volume_table.is_unswept(disk) ? 1U : 0U};
   root.base = timelines.base;
+  root.marks = totals.marks;
 }
 
 void Tables::evict() noexcept {

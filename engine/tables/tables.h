@@ -15,6 +15,7 @@
 #include <vector>
 
 #include "engine/base/sizes.h"
+#include "engine/base/stripe_set.h"
 #include "engine/base/types.h"
 #include "engine/format/format.h"
 #include "engine/format/geometry.h"
@@ -42,6 +43,7 @@ struct Sums {
   std::array<Pba, kStreams> cursors;
   uint64_t crc_blocks;
   uint16_t repairs;
+  ReplicaMarks marks;
   std::optional<View> restoring;  // The target of an unfinished rollback. There is one at a time.
 };
 
@@ -107,6 +109,8 @@ class Tables {
   Sums totals;
   KnownDamage damage;
   RecentChanges changes;
+  // The stripes whose contents have changed since the last cut. Kept only for a replica.
+  std::optional<StripeSet> changed_stripes;
   // Since the image was opened.
   uint64_t points_forgotten = 0;
   uint64_t versions_left_unindexed = 0;
@@ -163,6 +167,7 @@ class Tables {
   static void describe_volume(Timeline& timeline, const Entry& entry);
   void add_point(Timeline& timeline, uint64_t unix_milliseconds, DiskSize size);
   void mark_named_volume(Timeline& timeline, const Entry& entry);
+  void cut(Timeline& timeline, const Entry& entry);
   void forget(Timeline& timeline, Epoch point);
   void remove_volume(Timeline& remnant);
 

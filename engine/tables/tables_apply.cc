@@ -60,6 +60,7 @@ void Tables::apply(const Entry& entry) {
       for (Lba lba = entry.lba; lba < end; ++lba) hand_down(timelines.of(lba), lba);
       return;
     case EntryKind::kFlattened: return advance_flattening(entry.lba);
+    case EntryKind::kMarks: totals.marks = {entry.lba.value, entry.operand}; return;
     default: return apply_to_volume(entry);
   }
 }
@@ -83,6 +84,7 @@ void Tables::replace(Timeline& timeline, Lba lba, const Mapping& replacement, bo
   const bool crosses = old.place() == kOriginPlace || replacement.place() == kOriginPlace;
   if (crosses && !cross_origin(timeline, lba, old, replacement)) return;
   changes.note(lba);
+  if (changed_stripes) changed_stripes->add(lba);
   if (old.place()) {
     const Version past{lba, old.place(), old.birth, timeline.epoch, old.checksum()};
     if (timeline.pins(old.birth)) {

@@ -38,6 +38,7 @@ void Tables::apply_to_volume(const Entry& entry) {
       }
       work_ += timelines.count();
       return;
+    case EntryKind::kCut: return cut(timelines.at(volume), entry);
     case EntryKind::kForget: return forget(timelines.at(volume), epoch);
     case EntryKind::kPruned: return timelines.end_pruning(timelines.at(volume));
     case EntryKind::kRollback:
@@ -99,6 +100,19 @@ void Tables::mark_named_volume(Timeline& timeline, const Entry& entry) {
   if (entry.kind == EntryKind::kVolumePoint) return add_point(timeline, entry.operand, timeline.profile.size);
   const Epoch point = volume_of(entry.lba) == kEveryVolume ? timeline.epoch - 1 : Epoch{entry.word};
   timelines.extend_name(timeline, point, name_part(entry));
+}
+
+// For history, the volume has changed since its last point just as before.
+void Tables::cut(Timeline& timeline, const Entry& entry) {
+  require_of_entry(timeline.deleted == 0 && timeline.epoch + 1 != kLive);
+  const Epoch ended = std::exchange(timeline.epoch, timeline.epoch + 1);
+  if (timeline.changed == Changed::kInThisEpoch) timeline.changed = Changed::kBeforeLastFork;
+  if (entry.word == 0) return;
+  timelines.add_point(timeline, {.epoch = ended,
+                                 .time = WallTime(std::chrono::milliseconds(entry.operand)),
+                                 .disk_size = timelines.size_of(timeline),
+                                 .blocks = timeline.shown_blocks(),
+                                 .is_pin = true});
 }
 
 void Tables::forget(Timeline& timeline, Epoch point) {

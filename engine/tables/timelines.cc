@@ -173,6 +173,7 @@ void Timelines::sweep_down_from(Timeline* clone) {
 
 void Timelines::add_point(Timeline& timeline, Point point) {
   const bool named = !point.name.empty();
+  const bool is_pin = point.is_pin;
   if (timeline.deleted != 0 || point.epoch >= timeline.epoch || point.disk_size.blocks == 0 ||
       point.disk_size.blocks > size_of(timeline).blocks || (timeline.id && points_ == kMaxVolumePoints)) {
     throw damaged("the list of snapshots is malformed");
@@ -181,6 +182,7 @@ void Timelines::add_point(Timeline& timeline, Point point) {
   if (timeline.id == kMainDisk) return;
   ++points_;
   snapshots_ += named ? 1 : 0;
+  pins_ += is_pin ? 1 : 0;
   ++point_changes_;
 }
 
@@ -194,11 +196,13 @@ void Timelines::extend_name(Timeline& timeline, Epoch point, std::string_view mo
 void Timelines::forget_point(Timeline& timeline, Epoch point) {
   const Point* found = timeline.catalog.find(point);
   const bool named = found != nullptr && !found->name.empty();
+  const bool is_pin = found != nullptr && found->is_pin;
   timeline.catalog.remove(point);
   prune_around(timeline, point);
   if (timeline.id == kMainDisk) return;
   --points_;
   snapshots_ -= named ? 1 : 0;
+  pins_ -= is_pin ? 1 : 0;
   ++point_changes_;
 }
 

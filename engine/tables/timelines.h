@@ -55,6 +55,7 @@ class Timelines {
   [[nodiscard]] size_t volume_count() const { return count() - remnants_; }
   [[nodiscard]] size_t point_count() const { return points_; }
   [[nodiscard]] size_t snapshot_count() const { return snapshots_; }
+  [[nodiscard]] size_t pin_count() const { return pins_; }
   [[nodiscard]] VolumeId last_id() const { return last_id_; }
   // Rises whenever the points of a named volume change.
   [[nodiscard]] uint64_t point_changes() const { return point_changes_; }
@@ -108,6 +109,7 @@ class Timelines {
   size_t clones_ = 0;
   size_t points_ = 0;
   size_t snapshots_ = 0;
+  size_t pins_ = 0;
   uint64_t point_changes_ = 0;
 };
 

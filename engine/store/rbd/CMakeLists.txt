@@ -1,8 +1,7 @@
 # The loader is always built, so that the module can be installed later.
 target_sources(logdisk_engine PRIVATE loader.cc)
-target_link_libraries(logdisk_engine PRIVATE ${CMAKE_DL_LIBS})
 set_source_files_properties(loader.cc TARGET_DIRECTORY logdisk_engine PROPERTIES COMPILE_DEFINITIONS
-  "LOGDISK_VERSION=\"${PROJECT_VERSION}\";LOGDISK_PREFIX=\"${CMAKE_INSTALL_PREFIX}\";LOGDISK_LIBDIR=\"${CMAKE_INSTALL_LIBDIR}\"")
+  "LOGDISK_VERSION=\"${PROJECT_VERSION}\"")
 
 find_path(RBD_INCLUDE_DIR rbd/librbd.h)
 find_library(RBD_LIBRARY rbd)

@@ -1,4 +1,4 @@
-#include "engine/store/base_record.h"
+#include "engine/store/host_record.h"
 
 #include <fcntl.h>
 #include <fmt/core.h>
@@ -15,6 +15,7 @@
 #include <iterator>
 #include <optional>
 #include <span>
+#include <string_view>
 #include <system_error>
 
 #include "engine/base/descriptor.h"
@@ -41,22 +42,22 @@ bool records_for_machine() {
   return geteuid() == 0 && secure_getenv("STATE_DIRECTORY") == nullptr && secure_getenv("XDG_STATE_HOME") == nullptr;
 }
 
-std::optional<BaseRecord> read_record(const std::filesystem::path& path) {
+std::optional<HostRecord> read_record(const std::filesystem::path& path) {
   const Descriptor file(path.is_absolute() ? open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK) : -1);
   struct stat status {};
   if (!file || fstat(file.get(), &status) != 0 || (status.st_uid != 0 && status.st_uid != geteuid()))
     return std::nullopt;
   std::string text(kMostRecordBytes, '\0');
   text.resize(std::max<ssize_t>(0, read(file.get(), text.data(), text.size())));
-  BaseRecord record;
+  HostRecord record;
   const char* end = text.data() + text.size();
   const char* after = std::from_chars(text.data(), end, record.modified_nanoseconds).ptr;
   if (end - after < 3 || *after != '\n') return std::nullopt;
-  record.source.assign(after + 1, end - 1);
+  record.text.assign(after + 1, end - 1);
   return record;
 }
 
-void write_record(const std::filesystem::path& path, const BaseRecord& record) {
+void write_record(const std::filesystem::path& path, const HostRecord& record) {
   if (path.is_relative()) throw Error(ENOENT, "HOME is not set");
   std::error_code ignored;
   std::filesystem::create_directories(path.parent_path(), ignored);
@@ -64,7 +65,7 @@ void write_record(const std::filesystem::path& path, const BaseRecord& record) {
   if (records_for_machine()) chmod(kMachineFolder, 0711);
   const std::string unfinished = path.string() + ".new";
   const Descriptor file(open(unfinished.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0600));
-  const std::string text = fmt::format("{}\n{}\n", record.modified_nanoseconds, record.source);
+  const std::string text = fmt::format("{}\n{}\n", record.modified_nanoseconds, record.text);
   errno = ENOSPC;
   if (!file || write(file.get(), text.data(), text.size()) != std::ssize(text) ||
       fchmod(file.get(), records_for_machine() ? 0644 : 0600) != 0 || fsync(file.get()) != 0 ||
@@ -80,21 +81,22 @@ std::filesystem::path own_record(uint64_t store_id, uint64_t image_id) {
 
 }  // namespace
 
-std::optional<BaseRecord> recorded_base(uint64_t store_id, uint64_t image_id) {
-  if (std::optional<BaseRecord> record = read_record(own_record(store_id, image_id))) return record;
+std::optional<HostRecord> read_host_record(uint64_t store_id, uint64_t image_id) {
+  if (std::optional<HostRecord> record = read_record(own_record(store_id, image_id))) return record;
   return read_record(std::filesystem::path(kMachineFolder) / record_name(store_id, image_id));
 }
 
-void record_base(uint64_t store_id, uint64_t image_id, const BaseRecord& record) {
+void write_host_record(uint64_t store_id, uint64_t image_id, const HostRecord& record, std::string_view parameter) {
   try {
     write_record(own_record(store_id, image_id), record);
   } catch (const Error& error) {
     log(LogLevel::kWarning,
-        fmt::format("{}, so this machine will not remember the base; always serve the image with base=", error.what()));
+        fmt::format("{0}, so this machine will not remember the {1}; always serve the image with {1}=", error.what(),
+                    parameter));
   }
 }
 
-void drop_base_record(uint64_t store_id, uint64_t image_id) {
+void drop_host_record(uint64_t store_id, uint64_t image_id) {
   if (const std::filesystem::path path = own_record(store_id, image_id); path.is_absolute()) unlink(path.c_str());
 }
 

@@ -1,0 +1,54 @@
+// The methods of Disk that concern its replica.
+#include <cerrno>
+#include <cstdint>
+#include <optional>
+
+#include "disk/disk.h"
+#include "disk/disk_parts.h"
+#include "disk/replica_reports.h"
+#include "disk/replica_settings.h"
+#include "disk/replica_worker.h"
+#include "disk/replicas.h"
+#include "disk/replicator.h"
+#include "engine/base/error.h"
+#include "engine/base/progress.h"
+#include "engine/base/types.h"
+#include "engine/store/annex.h"
+
+namespace logdisk {
+namespace {
+
+ReplicaSettings settings_of(DiskParts& parts) {
+  if (parts.replicator) return parts.replicator->settings;
+  if (parts.workers.started()) throw Error(ENOENT, "the server keeps no replica; restart it with replica=");
+  ReplicaSettings found =
+      ReplicaSettings::of_record(parts.annex().recall(Annex::Memo::kReplica, parts.image.engine.image_id()));
+  if (found.is_set()) return found;
+  throw Error(ENOENT,
+              "this user on this machine has not served the image with a replica; serve it with replica=, or name the "
+              "replica itself to list or verify it");
+}
+
+}  // namespace
+
+ReplicaName Disk::replica() const {
+  const replica::Source source = settings_of(*parts_).source;
+  return {source.location, source.key_path.empty() ? std::nullopt : std::optional(source.key_path)};
+}
+
+ReplicaStatus Disk::sync_replica(const Progress& progress) {
+  if (parts_->workers.started() && parts_->replicator) {
+    parts_->workers.replica()->sync(progress);
+    return parts_->replicator->status();
+  }
+  Replicator replicator(parts_->image, settings_of(*parts_));
+  replicator.probe();
+  uint64_t done = 0;
+  // How much is left is not known.
+  while (!replicator.send([&](uint64_t bytes) { done += bytes, progress(done, done + kGiB); })) continue;
+  while (replicator.collect()) progress(done, done + kGiB);
+  replicator.confirm();
+  return replicator.status();
+}
+
+}  // namespace logdisk

@@ -1,0 +1,81 @@
+#include "disk/replica_claim.h"
+
+#include <optional>
+#include <string>
+#include <utility>
+
+#include "disk/replica_healer.h"
+#include "disk/replica_shipment.h"
+#include "engine/base/engine_lock.h"
+#include "engine/base/error.h"
+#include "engine/base/padded_text.h"
+#include "engine/base/types.h"
+#include "engine/format/format.h"
+#include "replica/format.h"
+#include "replica/retention.h"
+
+namespace logdisk {
+
+ReplicaMarks ReplicaClaim::marks() const {
+  const Lock lock(engine_.mutex());
+  return engine_.cuts().marks();
+}
+
+void ReplicaClaim::require_ours(const replica::Archive& archive, const std::optional<replica::Head>& newest) const {
+  const std::string& location = archive.link.source().location;
+  if (has_claimed_ && !newest) {
+    throw Error(replica::kNotOurs,
+                "the replica '{}' has gone; mount or put it back, or restart the server to begin a new one", location);
+  }
+  if (!newest) return;
+  const replica::Ledger& ledger = newest->ledger;
+  // Two servers must not take it from each other in turn.
+  if (has_claimed_ && ledger.writer != writer_) {
+    throw Error(replica::kNotOurs,
+                "a server on {} has taken over the replica '{}'; restart this one with another replica=",
+                text_of(ledger.host), location);
+  }
+  if (marks().has(ledger.mark) || (may_take_over_ && !has_claimed_)) return;
+  throw Error(replica::kNotOurs,
+              "the replica '{}' belongs to {}, last served on {}; give another replica=, or add takeover=true to make "
+              "this image its writer",
+              location, ledger.image == image_tag(engine_.image_id()) ? "another copy of this image" : "another image",
+              text_of(ledger.host));
+}
+
+void ReplicaClaim::claim(replica::Publisher& publisher) {
+  for (int tries = 0; tries < 3; ++tries) {
+    std::optional<replica::Head> newest = publisher.archive().newest_head();
+    require_ours(publisher.archive(), newest);
+    if (!newest) newest = begin_replica(publisher.archive());
+    make_ours(*newest);
+    if (publisher.claim(std::move(*newest), writer_)) return void(has_claimed_ = true);
+  }
+  throw Error(EAGAIN, "another server is writing to the replica '{}'; stop that one",
+              publisher.archive().link.source().location);
+}
+
+// The mark stays the same from try to try, since an earlier try's head may yet arrive.
+replica::Head ReplicaClaim::begin_replica(replica::Archive& archive) {
+  archive.link.prepare();
+  archive.begin(replica::random_id());
+  if (marks().newest == 0) renew_marks(engine_, 0);
+  Lock lock(engine_.mutex());
+  engine_.flush_now(lock);
+  return {{.mark = engine_.cuts().marks().newest, .repairs = engine_.repairs()}};
+}
+
+void ReplicaClaim::make_ours(replica::Head& head) {
+  replica::Ledger& ledger = head.ledger;
+  const bool takes_over = !marks().has(ledger.mark);
+  if (takes_over) ledger.mark = renew_marks(engine_, 0);
+  const Lock lock(engine_.mutex());
+  // The lines say nothing about another image's epochs, or about what a repair has changed. Their points stay.
+  if (std::exchange(ledger.repairs, engine_.repairs()) != engine_.repairs() || takes_over) {
+    for (replica::Line& line : head.lines) line.volume = kEveryVolume;
+    replica::drop_snapshots(head, [](const replica::Stop& snapshot) { return snapshot.listed == 0; });
+  }
+  ledger.image = image_tag(engine_.image_id());
+}
+
+}  // namespace logdisk

@@ -1,0 +1,69 @@
+#include "disk/replica_settings.h"
+
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <sstream>
+
+#include "engine/base/error.h"
+#include "engine/base/types.h"
+#include "engine/base/units.h"
+#include "replica/bucket.h"
+
+namespace logdisk {
+namespace {
+
+// Below this, a service would give up waiting for an object.
+constexpr uint64_t kLeastBytesPerSecond = 16 * kKiB;
+
+}  // namespace
+
+bool ReplicaSettings::set(std::string_view key, std::string_view value) {
+  if (key == "replica") {
+    source.location = replica::parse_location(value);
+    return true;
+  }
+  if (key == "replica-key") {
+    source.key_path = replica::parse_key_path(value);
+    return has_key = true;
+  }
+  if (key == "replica-interval") {
+    interval = parse_duration(value);
+    if (interval < std::chrono::milliseconds(100))
+      throw Error(EINVAL, "replica-interval={} is too short; give at least 100ms", value);
+  } else if (key == "replica-keep") {
+    keep = parse_duration(value);
+  } else if (key == "replica-rate") {
+    bytes_per_second = parse_size(value);
+    if (bytes_per_second != 0 && bytes_per_second < kLeastBytesPerSecond)
+      throw Error(EINVAL, "replica-rate={} is too low; give at least 16K a second, or 0 for no cap", value);
+  } else {
+    return false;
+  }
+  return has_tuning = true;
+}
+
+void ReplicaSettings::validate(bool has_base) const {
+  if (!is_set() && (has_tuning || (has_key && !has_base)))
+    throw Error(EINVAL, "the replica- parameters have no effect by themselves; give replica= too");
+  if (replica::is_s3(source.location) && !has_key) {
+    throw Error(EINVAL,
+                "the service could read all of the disk; give replica-key=FILE to encrypt the replica, or "
+                "replica-key=none to accept that");
+  }
+}
+
+std::string ReplicaSettings::record() const {
+  return fmt::format("{}\n{}\n{} {}", source.location, source.key_path, keep.count(), bytes_per_second);
+}
+
+ReplicaSettings ReplicaSettings::of_record(const std::string& record) {
+  ReplicaSettings found;
+  std::istringstream lines(record);
+  std::getline(lines, found.source.location);
+  std::getline(lines, found.source.key_path);
+  if (Duration::rep keep = 0; lines >> keep >> found.bytes_per_second) found.keep = Duration(keep);
+  return found;
+}
+
+}  // namespace logdisk

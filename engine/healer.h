@@ -1,0 +1,35 @@
+// Where the engine asks for a copy of a damaged block.
+#pragma once
+
+#include <optional>
+
+#include "engine/base/block.h"
+#include "engine/base/engine_lock.h"
+#include "engine/base/thread_annotations.h"
+#include "engine/base/types.h"
+#include "engine/format/format.h"
+
+namespace logdisk {
+
+// Any thread may call.
+class Healer {
+ public:
+  // A block of a volume, which showed it in the epochs [birth, death).
+  struct Wanted {
+    VolumeId volume;
+    Lba block;
+    Epoch birth;
+    Epoch death;
+    // Set if the block's checksum is too weak to tell it from what a diverged copy of the image has sent.
+    std::optional<ReplicaMarks> marks;
+  };
+
+  virtual ~Healer() = default;
+
+  // Returns false if it has no copy now. The engine verifies what it gets.
+  virtual bool find_copy(const Wanted& wanted, Block& copy) EXCLUDES(engine_lock) = 0;
+  // Whether the store may be written without a client's asking.
+  [[nodiscard]] virtual bool may_rewrite() const = 0;
+};
+
+}  // namespace logdisk

@@ -1,0 +1,170 @@
+// A replica in a folder. An object is written under another name, synced, and then moved into place.
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cerrno>
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <cstdio>
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <span>
+#include <string>
+#include <string_view>
+#include <system_error>
+#include <vector>
+
+#include "engine/base/at_exit.h"
+#include "engine/base/descriptor.h"
+#include "engine/base/error.h"
+#include "engine/base/types.h"
+#include "replica/bucket.h"
+#include "replica/bytes.h"
+#include "replica/names.h"
+
+namespace logdisk::replica {
+namespace {
+
+namespace fs = std::filesystem;
+
+// Small enough for a cap on bandwidth to be even.
+constexpr uint64_t kChunkBytes = 256 * kKiB;
+constexpr std::string_view kUnfinished = "unfinished";
+
+class FolderBucket final : public Bucket {
+ public:
+  FolderBucket(const std::string& path, Meter& meter) : root_(path), meter_(meter) {}
+
+  // Nothing else makes folders, so a disk that is unmounted later gives errors rather than a second replica.
+  void prepare() override {
+    make_folder(root_);
+    for (const std::string_view folder : {kHeads, kPacks, kHolds, kUnfinished}) make_folder(root_ / folder);
+  }
+
+  bool put(const std::string& name, ByteSpan bytes, Put mode) override {
+    meter_.begin_request();
+    if (!tidied_.exchange(true)) remove_abandoned();
+    // A copy of a replica may lack its empty folders.
+    if (access((root_ / kHeads).c_str(), F_OK) == 0) {
+      for (const fs::path& folder : {root_ / kUnfinished, (root_ / name).parent_path()}) make_folder(folder);
+    }
+    std::string unfinished = root_ / kUnfinished / "XXXXXX";
+    const Descriptor file(mkostemp(unfinished.data(), O_CLOEXEC));
+    if (!file) throw failure("write in", root_);
+    const AtExit tidy([&] { unlink(unfinished.c_str()); });
+    write_all(file, bytes, root_ / name);
+    if (!move_into_place(unfinished, root_ / name, mode)) return false;
+    sync_folder((root_ / name).parent_path());
+    return true;
+  }
+
+  std::optional<Bytes> get(const std::string& name, ByteRange range) override {
+    meter_.begin_request();
+    const fs::path path = root_ / name;
+    const Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+    if (!file && errno == ENOENT) return std::nullopt;
+    struct stat status {};
+    if (!file || fstat(file.get(), &status) != 0) throw failure("read", path);
+    Bytes bytes(std::min(range.bytes, excess(status.st_size, range.offset)));
+    for (size_t done = 0; done < bytes.size();) {
+      const ssize_t count = pread(file.get(), &bytes[done], std::min(kChunkBytes, bytes.size() - done),
+                                  static_cast<off_t>(range.offset + done));
+      if (count < 0 && errno == EINTR) continue;
+      if (count < 0) throw failure("read", path);
+      if (count == 0) bytes.resize(done);
+      done += count;
+      meter_.count(0, count);
+    }
+    return bytes;
+  }
+
+  std::vector<Listed> list(const std::string& folder) override {
+    meter_.begin_request();
+    std::vector<Listed> found;
+    std::error_code problem;
+    for (fs::directory_iterator each(root_ / folder, problem), end; !problem && each != end; each.increment(problem)) {
+      std::error_code gone;
+      const uint64_t bytes = each->file_size(gone);
+      if (!gone) found.push_back({folder + '/' + each->path().filename().string(), bytes});
+    }
+    if (problem && problem.value() != ENOENT) throw failure("list", root_ / folder, problem.value());
+    return found;
+  }
+
+  void remove(std::span<const std::string> names) override {
+    meter_.begin_request();
+    for (const std::string& name : names) {
+      meter_.count(0, 0);
+      if (unlink((root_ / name).c_str()) != 0 && errno != ENOENT) throw failure("remove", root_ / name);
+    }
+  }
+
+ private:
+  static Error failure(std::string_view action, const fs::path& path, int code = errno) {
+    return {code == ENOENT || code == ENOTDIR ? ENOENT : EREMOTEIO,
+            "{}; see that the replica's disk is mounted, has room, and is open to this user",
+            system_error(code, fmt::format("cannot {} '{}'", action, path.string())).what()};
+  }
+
+  static void sync_folder(const fs::path& path) {
+    const Descriptor folder(open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+    // Some network file systems cannot sync a folder, and need not.
+    if (!folder || (fsync(folder.get()) != 0 && errno != EINVAL)) throw failure("sync", path);
+  }
+
+  static void make_folder(const fs::path& path) {
+    if (mkdir(path.c_str(), S_IRWXU) == 0) return sync_folder(path.parent_path());
+    if (errno != EEXIST) throw failure("make the folder", path);
+  }
+
+  void write_all(const Descriptor& file, ByteSpan bytes, const fs::path& path) {
+    while (!bytes.empty()) {
+      const ssize_t count = write(file.get(), bytes.data(), std::min(kChunkBytes, bytes.size()));
+      if (count < 0 && errno == EINTR) continue;
+      if (count < 0) throw failure("write", path);
+      bytes = bytes.subspan(count);
+      meter_.count(count, 0);
+    }
+    if (fdatasync(file.get()) != 0) throw failure("write", path);
+    posix_fadvise(file.get(), 0, 0, POSIX_FADV_DONTNEED);
+  }
+
+  // NFS has only links for this, and exFAT only the flag. With neither, the writer's test finds that out.
+  static bool move_into_place(const std::string& from, const fs::path& to, Put mode) {
+    if (mode == Put::kIfAbsent) {
+      if (renameat2(AT_FDCWD, from.c_str(), AT_FDCWD, to.c_str(), RENAME_NOREPLACE) == 0) return true;
+      if (errno != EEXIST && link(from.c_str(), to.c_str()) == 0) return true;
+      if (errno == EEXIST) return false;
+      if (errno != EPERM && errno != ENOTSUP && errno != ENOSYS) throw failure("write", to);
+    }
+    if (std::rename(from.c_str(), to.c_str()) != 0) throw failure("write", to);
+    return true;
+  }
+
+  // What killed writers left. A living one that loses its file only gets an error.
+  void remove_abandoned() const {
+    const auto limit = fs::file_time_type::clock::now() - std::chrono::minutes(10);
+    std::error_code ignored;
+    for (fs::directory_iterator each(root_ / kUnfinished, ignored), end; each != end; each.increment(ignored)) {
+      if (each->last_write_time(ignored) < limit) unlink(each->path().c_str());
+    }
+  }
+
+  const fs::path root_;
+  Meter& meter_;
+  std::atomic<bool> tidied_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Bucket> open_folder_bucket(const std::string& path, Meter& meter) {
+  return std::make_unique<FolderBucket>(path, meter);
+}
+
+}  // namespace logdisk::replica

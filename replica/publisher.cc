@@ -1,0 +1,74 @@
+#include "replica/publisher.h"
+
+#include <algorithm>
+#include <cstdint>
+#include <map>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "engine/base/error.h"
+#include "engine/base/host_name.h"
+#include "engine/base/padded_text.h"
+#include "replica/bytes.h"
+#include "replica/format.h"
+#include "replica/holds.h"
+#include "replica/names.h"
+
+namespace logdisk::replica {
+
+bool Publisher::claim(Head newest, uint64_t writer) {
+  head = std::move(newest);
+  Ledger& ledger = head.ledger;
+  ++ledger.number;
+  last_pack_ = {uint64_t{++ledger.term} << 32};
+  if (std::exchange(ledger.writer, writer) != writer) {
+    std::shift_right(ledger.fences.begin(), ledger.fences.end(), 1);
+    ledger.fences.front() = ledger.number;
+  }
+  set_text(ledger.host, host_name());
+  const std::string name = object_name(kHeads, ledger.number);
+  const Bytes bytes = archive_.seal_head(head);
+  if (!archive_.link.put_new(name, bytes)) return false;
+  fenced_ = archive_.link.refuses_again(name, bytes);
+  published_(head);
+  return true;
+}
+
+void Publisher::publish() {
+  // The next best thing, which fails only if two writers look at the same moment.
+  if (!fenced_) require_newest();
+  ++head.ledger.number;
+  if (!archive_.link.put_new(object_name(kHeads, head.ledger.number), archive_.seal_head(head))) throw displaced();
+  published_(head);
+}
+
+std::map<uint64_t, uint64_t> Publisher::list_heads() {
+  std::map<uint64_t, uint64_t> heads = archive_.link.list(kHeads);
+  if (heads.empty() || heads.rbegin()->first != head.ledger.number) throw displaced();
+  return heads;
+}
+
+PackId Publisher::sweep_heads() {
+  std::map<uint64_t, uint64_t> heads = list_heads();
+  std::vector<std::string> names;
+  PackId held;
+  for (const auto& [id, hold] : list_holds(archive_, &names)) {
+    if (hold.head == 0) heads.clear();
+    heads.erase(hold.head);
+    held = std::max(held, hold.head == 0 ? PackId{UINT64_MAX} : hold.last_pack);
+  }
+  heads.erase(head.ledger.number);
+  for (const uint64_t fence : head.ledger.fences) heads.erase(fence);
+  for (const auto& [number, size] : heads) names.push_back(object_name(kHeads, number));
+  archive_.link.remove(names);
+  head.ledger.swept = head.ledger.number;
+  return held;
+}
+
+Error Publisher::displaced() const {
+  return {kNotOurs, "the replica '{}' has been changed by another writer, or removed; see `logdisk replica list`",
+          archive_.link.source().location};
+}
+
+}  // namespace logdisk::replica

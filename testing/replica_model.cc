@@ -1,0 +1,190 @@
+#include "testing/replica_model.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <optional>
+#include <set>
+#include <span>
+#include <stdexcept>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "disk/restorer.h"
+#include "engine/base/at_exit.h"
+#include "engine/base/block.h"
+#include "engine/base/clock.h"
+#include "engine/base/padded_text.h"
+#include "engine/base/progress.h"
+#include "engine/base/timestamps.h"
+#include "engine/base/types.h"
+#include "engine/tables/block_map.h"
+#include "recovery/check.h"
+#include "recovery/roll_forward.h"
+#include "replica/choice.h"
+#include "replica/edition_reader.h"
+#include "replica/index.h"
+#include "replica/names.h"
+#include "replica/verify.h"
+#include "testing/seams.h"
+#include "testing/workload.h"
+
+namespace logdisk {
+namespace {
+
+Sectors read_stop(replica::Archive& archive, const replica::Head& head, const replica::Stop& stop) {
+  const replica::EditionReader reader(archive, head, stop.edition, replica::IndexReader::Pace::kLookUp);
+  const uint64_t islands = stop.size.blocks / kMappingsPerPage;
+  if (stop.size.bytes() != size_for_islands(islands).bytes())
+    throw std::logic_error("the replica has lost an exact size");
+  Sectors all;
+  for (uint64_t island = 0; island < islands; ++island) {
+    const Sectors part = read_sectors(kIslandSectors, [&](std::span<std::byte> buffer) {
+      const Blocks blocks = make_blocks(kIslandBlocks);
+      reader.read({offset_of_sector(island * kIslandSectors) / kBlockBytes}, {blocks.get(), kIslandBlocks});
+      std::memcpy(buffer.data(), blocks.get(), buffer.size());
+    });
+    all.insert(all.end(), part.begin(), part.end());
+  }
+  return all;
+}
+
+std::pair<std::string, std::string> name_of(const replica::Head& head, const replica::Stop& snapshot) {
+  return {text_of(head.line(snapshot.line).name), text_of(snapshot.name)};
+}
+
+}  // namespace
+
+ReplicaModel::ReplicaModel(Random& random, Tally& tally, Clock& clock)
+    : service(random.below(UINT64_MAX)), random_(random), tally_(tally), clock_(clock) {
+  service.before_put = [this](const std::string& name, replica::ByteSpan bytes) {
+    const AllocationsMayFail ours(false);
+    if (name.starts_with(replica::kHeads)) note_head(name, bytes);
+  };
+}
+
+ReplicaModel::Image ReplicaModel::image_of(const DiskState& state) {
+  Image image;
+  for (const auto& [id, volume] : state) (image[volume.name] = volume).snapshots.clear();
+  return image;
+}
+
+void ReplicaModel::begin_upload(const Model& model) {
+  at_start_ = model.now();
+  states_.clear();
+  note(model);
+}
+
+void ReplicaModel::note(const Model& model) {
+  states_.push_back(image_of(model.now()));
+  for (const auto& [id, volume] : model.now()) {
+    for (const auto& [name, epoch] : volume.snapshots)
+      snapshots_.try_emplace({volume.name, name}, model.at_point({id, epoch}));
+  }
+}
+
+// All that the head names must be there before it is put.
+void ReplicaModel::note_head(const std::string& name, replica::ByteSpan bytes) {
+  replica::Archive archive(service.steady_source(), clock_);
+  const std::optional<replica::Head> before = archive.newest_head();
+  if (service.objects.contains(name)) return;
+  service.objects[name].assign(bytes.begin(), bytes.end());
+  const AtExit take_back([&] { service.objects.erase(name); });
+  const replica::Head head = archive.read_head(replica::number_in(replica::kHeads, name).value());
+  if (head.instants.empty()) return;
+  const int64_t time = head.instants.back().time;
+  if (before && !before->instants.empty() && before->instants.back().time == time) return;
+  const Image& image = instants_[time] = read_instant(archive, head, time);
+  if (std::ranges::find(states_, image) == states_.end())
+    throw std::logic_error("a point of the replica is no state that the disk had");
+  ++tally_["points sent to the replica"];
+}
+
+ReplicaModel::Image ReplicaModel::read_instant(replica::Archive& archive, const replica::Head& head, int64_t time) {
+  Image image;
+  for (const replica::Stop& stop : head.stops_at(time)) {
+    const std::string name = text_of(head.line(stop.line).name);
+    if (!image.try_emplace(name, VolumeState{read_stop(archive, head, stop), {}, name, stop.quota_blocks}).second)
+      throw std::logic_error("a point of the replica has a volume twice");
+  }
+  return image;
+}
+
+void ReplicaModel::require_current() {
+  replica::Archive archive(service.steady_source(), clock_);
+  const replica::Head head = archive.require_newest_head();
+  if (head.instants.empty() || std::ranges::find(states_, instants_.at(head.instants.back().time)) == states_.end())
+    throw std::logic_error("the replica lacks changes that came before an upload");
+  // Those that came or went meanwhile may be either way.
+  if (states_.size() > 1) return;
+  std::set<SnapshotName> listed;
+  for (const replica::Stop& stop : head.stops) {
+    if (replica::is_snapshot(stop) && stop.listed != 0 && replica::takes_versions(head.line(stop.line)))
+      listed.insert(name_of(head, stop));
+  }
+  std::set<SnapshotName> expected;
+  for (const auto& [id, volume] : at_start_) {
+    for (const auto& [name, epoch] : volume.snapshots) expected.emplace(volume.name, name);
+  }
+  if (listed != expected) throw std::logic_error("the replica has other snapshots than the disk");
+}
+
+void ReplicaModel::verify() {
+  replica::Archive archive(service.steady_source(), clock_);
+  const std::optional<replica::Head> head = archive.newest_head();
+  if (!head) return;
+  const bool restores = random_.one_in(8);
+  std::vector<std::pair<std::string, Image>> choices;
+  for (const replica::Instant& instant : head->instants) {
+    if (read_instant(archive, *head, instant.time) != instants_.at(instant.time))
+      throw std::logic_error("a point of the replica has changed");
+    if (restores) choices.emplace_back('@' + format_time(replica::as_time(instant.time)), instants_.at(instant.time));
+  }
+  for (const replica::Stop& stop : head->stops) {
+    if (!replica::is_snapshot(stop)) continue;
+    if (read_stop(archive, *head, stop) != snapshots_.at(name_of(*head, stop)))
+      throw std::logic_error("a snapshot in the replica is wrong");
+    ++tally_[stop.edition.line == stop.line ? "snapshots found in the replica" : "late snapshots found in the replica"];
+  }
+  for (const replica::Line& line : head->lines)
+    tally_["clones that share in the replica"] += line.origin.line && replica::takes_versions(line) ? 1 : 0;
+  if (!head->instants.empty()) instants_.erase(instants_.begin(), instants_.lower_bound(head->instants.front().time));
+  if (!restores) return;
+  if (const replica::Verdict verdict = replica::verify(archive, *head, ignore_progress); !verdict.problems.empty())
+    throw std::logic_error(verdict.problems.front());
+  if (lazy_copy_ && random_.one_in(2)) verify_copy(*std::exchange(lazy_copy_, nullptr), true);
+  if (choices.empty()) return;
+  auto& [at, image] = choices[random_.below(choices.size())];
+  restore(at, std::move(image));
+}
+
+void ReplicaModel::restore(const std::string& at, Image expected) {
+  const bool lazy = !lazy_copy_ && random_.one_in(6);
+  Restorer restorer(service.steady_source(), clock_, {at, lazy}, "the simulator");
+  std::unique_ptr<Copy> copy(new Copy{SimStore(restorer.geometry().store_bytes()), {}, std::move(expected)});
+  restorer.run(copy->store, copy->annex, ignore_progress);
+  copy->store.cut_power(random_);
+  verify_copy(*copy, false);
+  ++tally_[lazy ? "lazy restores" : "restores"];
+  if (lazy) lazy_copy_ = std::move(copy);
+}
+
+void ReplicaModel::verify_copy(Copy& copy, bool flatten) {
+  const replica::Source source = service.steady_source();
+  OpenImage image(
+      copy.store, copy.annex, clock_, begin_recovery(copy.store, "copy"),
+      {.cache_bytes = kMiB, .has_clients = false, .base = source.location, .replica = {{.bucket = source.bucket}}}, 1);
+  if (flatten) {
+    image.grow({.store_bytes = 2 * copy.store.size()});
+    image.flatten(ignore_progress);
+  }
+  if (image_of(read_state(image.engine)) != copy.expected) throw std::logic_error("a restored image is wrong");
+  require_clean(check(image.engine, image.checkpointer, ignore_progress));
+}
+
+}  // namespace logdisk
