@@ -113,7 +113,8 @@ void Cuts::look(Lock& lock, View view, std::optional<View> reference, Lba stripe
     for (Lba block = stripe; block < end; ++block) {
       const Version own = tables.views.own(timeline, tables.epoch_of(view), block);
       found[block - stripe] = {
-          own.place == kOriginPlace ? tables.views.below_quickly(timeline, block).place : own.place, own.birth};
+          own.place == kOriginPlace ? tables.views.below_quickly(timeline, block).place : own.place,
+          own.place ? own.birth : Epoch{}};
     }
     const Lba reference_end = reference ? std::min(end_of(*reference), stripe + kStripeBlocks) : stripe;
     for (Lba block = stripe; block < reference_end; ++block)

@@ -28,7 +28,7 @@ class Cuts {
   // One block of a view. Beyond a volume's end, all is zero.
   struct Sighting {
     Pba place;            // kOriginPlace means the base.
-    Epoch birth;          // The volume's own epoch in which it began to show this block. One if it always has.
+    Epoch birth;          // The volume's epoch from which it has shown this: one if always, and zero if it was trimmed.
     Pba reference_place;  // What the reference shows there. Two places in use are equal only for one block.
   };
   using Stripe = std::array<Sighting, kStripeBlocks>;

@@ -54,6 +54,18 @@ Sectors read_stop(replica::Archive& archive, const replica::Head& head, const re
   return all;
 }
 
+std::string difference(const std::map<std::string, VolumeState>& found,
+                       const std::map<std::string, VolumeState>& expected) {
+  for (const auto& [name, volume] : expected) {
+    if (!found.contains(name)) return fmt::format("it lacks '{}'", name);
+    const Sectors& sectors = found.at(name).sectors;
+    const auto [wrong, right] = std::ranges::mismatch(sectors, volume.sectors);
+    if (wrong != sectors.end() && right != volume.sectors.end())
+      return fmt::format("sector {} of '{}' has {}, not {}", wrong - sectors.begin(), name, *wrong, *right);
+  }
+  return "it has other volumes, sizes or quotas";
+}
+
 std::pair<std::string, std::string> name_of(const replica::Head& head, const replica::Stop& snapshot) {
   return {text_of(head.line(snapshot.line).name), text_of(snapshot.name)};
 }
@@ -100,8 +112,10 @@ void ReplicaModel::note_head(const std::string& name, replica::ByteSpan bytes) {
   const int64_t time = head.instants.back().time;
   if (before && !before->instants.empty() && before->instants.back().time == time) return;
   const Image& image = instants_[time] = read_instant(archive, head, time);
-  if (std::ranges::find(states_, image) == states_.end())
-    throw std::logic_error("a point of the replica is no state that the disk had");
+  if (std::ranges::find(states_, image) == states_.end()) {
+    throw std::logic_error("a point of the replica is no state that the disk had: " +
+                           difference(image, states_.front()));
+  }
   ++tally_["points sent to the replica"];
 }
 
