@@ -45,7 +45,7 @@ bool is_same(const replica::Piece& one, const replica::Piece& other) {
          (one.content != replica::Content::kData || (one.unit == other.unit && one.slot == other.slot));
 }
 
-void write_superblocks(Store& store, Block superblock) {
+void write_superblocks(Store& store, Block& superblock) {
   for (const Pba place : kSuperblockPlaces) store.write_block(place, superblock);
   store.sync();
 }
@@ -74,8 +74,9 @@ Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
   progress_ = progress;
   const uint64_t image_id = random_number();
   format_store(store, geometry_, image_id, request_.lazy ? hold_as_base() : BaseItem{});
-  const Header header = begin_recovery(store, annex.image_name());
-  write_superblocks(store, {});
+  Header header = begin_recovery(store, annex.image_name());
+  Block none{};
+  write_superblocks(store, none);
   annex.remove_memory(0);
 
   Settings settings{.cache_bytes = 64 * kMiB, .has_clients = false};

@@ -122,6 +122,16 @@ def cluster(running_cluster: Path, monkeypatch: pytest.MonkeyPatch) -> Path:
     return running_cluster
 
 
+@pytest.fixture(autouse=True)
+def no_aws_account(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Hides this machine's AWS settings and proxies, so that no test can reach a service that it did not start."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE":
+        monkeypatch.setenv(name, os.devnull)
+    monkeypatch.setenv("no_proxy", ",".join(filter(None, ("127.0.0.1", os.environ.get("no_proxy")))))
+
+
 def pytest_configure() -> None:
     """Under `&` or nohup some signals are ignored, and children would inherit that. They do not inherit a handler."""
     for number in signal.SIGINT, signal.SIGQUIT, signal.SIGHUP:

@@ -1,0 +1,257 @@
+"""A replica in a folder: what it gets, what it keeps, and what comes back."""
+
+import shutil
+import time
+from pathlib import Path
+
+import pytest
+
+from helpers.bases import create_on, raw_base
+from helpers.disks import BLOCK, Serve, assert_same, connected, contents, create, create_small, fill, noise, put, refusal
+from helpers.harness import KIB, MIB, Server, logdisk, run, wait_until
+from helpers.replicas import QUICK, RARE, assert_restores, listing, make_key, objects, restore, state, sync
+from helpers.volume_model import HISTORY, Model, metrics, points, space, volumes
+
+
+@pytest.fixture
+def replica(folder: Path) -> Path:
+    return folder / "the replica é"
+
+
+@pytest.fixture
+def model(folder: Path, serve: Serve, replica: Path) -> Model:
+    """An 8 MiB disk full of noise, whose server uploads only when asked to."""
+    server = serve(create_small(folder, "8M", "--store-size", "64M"), f"replica={replica}", RARE)
+    return Model(server, fill(server))
+
+
+def live(model: Model, *names: str) -> dict[str, bytearray]:
+    return {name: model.exports[name].copy() for name in ("", *names)}
+
+
+def size_of(replica: Path) -> int:
+    return int(run("du", "--bytes", "--summarize", replica, check=False).stdout.split()[0])
+
+
+def test_every_point_and_snapshot_of_every_volume_comes_back(model: Model, serve: Serve, replica: Path,
+                                                             folder: Path) -> None:
+    model.snapshot("", "first ☃")
+    model.clone("clone", "first ☃", "--quota", "6M")
+    model.create("odd", MIB + 1001, "--exact")
+    for name in "", "clone", "odd":
+        model.scatter(name)
+    model.write("odd", 1001, MIB)
+    model.snapshot("clone", "own")
+    early, at_early = sync(model.server), live(model, "clone", "odd")
+    assert size_of(replica) < 10 * MIB, "a clone must share its origin's data"
+    model.trim("clone", MIB, 2 * MIB)
+    model.roll_back("", "first ☃")
+    model.delete("odd")
+    logdisk("snapshot", "create", model.server.image, "all", "--all")
+    at_all = live(model, "clone")
+    model.scatter("")
+    sync(model.server)
+    assert [each["name"] for each in listing(replica)["snapshots"]] == ["first ☃", "clone@own", "all", "clone@all"]
+    assert "sound" in logdisk("replica", "verify", model.server.image).stdout
+    model.server.kill()
+    model.server.image.unlink()
+
+    assert_restores(serve, replica, folder, at_early, "--at", early)
+    assert_restores(serve, replica, folder, at_all, "--at", "all")
+    assert_restores(serve, replica, folder, {"": model.exports["first ☃"]}, "--at", "first ☃")
+    assert_restores(serve, replica, folder, {"": model.exports["clone@own"]}, "--at", "clone@own")
+    assert_restores(serve, replica, folder, {"": at_early["odd"]}, "--at", "odd" + early)
+    assert_restores(serve, replica, folder, live(model, "clone"))
+    restored = volumes(serve(folder / "restored.img"))["clone"]
+    assert restored["quota_bytes"] == 6 * MIB and restored["own_bytes"] < MIB
+    assert "no snapshot or volume 'third'" in refusal("restore", replica, folder / "new", "--at", "third")
+    assert "before the replica's oldest point" in refusal("restore", replica, folder / "new", "--at", "@2001-01-01")
+    assert "already exists" in refusal("restore", replica, make_key(folder / "precious"))
+    assert not (folder / "new").exists() and "horse" in (folder / "precious").read_text()
+
+
+def test_uploads_follow_by_themselves_and_an_idle_disk_makes_no_request(folder: Path, serve: Serve,
+                                                                        replica: Path) -> None:
+    server = serve(create_small(folder), f"replica={replica}", QUICK, *HISTORY)
+    data = fill(server)
+    wait_until(lambda: state(server)["lag_seconds"] == 0 and state(server)["points"], "the replica to catch up")
+    time.sleep(0.3)
+    before = state(server)
+    contents(server)
+    time.sleep(0.5)
+    assert state(server) == before and before["sent_bytes"] > 8 * MIB and before["fenced"] and not before["errors"]
+    assert metrics(server)["logdisk_replica_requests_total", ""] == before["requests"]
+    assert "up to date" in logdisk("status", server.image).stdout
+    assert all(time != "@" for time in points(server, "", "history")) and not points(server, "")
+    assert_restores(serve, replica, folder, {"": data})
+
+
+@pytest.mark.parametrize("how", ["kill", "power", "unreplicated"])
+def test_after_a_break_only_the_difference_is_sent(model: Model, serve: Serve, replica: Path, folder: Path,
+                                                   how: str) -> None:
+    server = model.server
+    sync(server)
+    if how == "unreplicated":
+        server.stop()
+        model.server = serve(server.image)
+    model.scatter("", 20)
+    model.trim("", MIB, 3 * MIB)
+    model.server.cut_power() if how == "power" else model.server.kill()
+    sync(server.start())
+    assert state(server)["sent_bytes"] < 30 * BLOCK
+    assert_restores(serve, replica, folder, live(model))
+
+
+def test_a_stop_sends_the_rest_and_commands_work_without_a_server(model: Model, serve: Serve, replica: Path,
+                                                                  folder: Path) -> None:
+    model.server.stop()
+    assert_restores(serve, replica, folder, live(model))
+    model.snapshot("", "offline")
+    logdisk("replica", "sync", model.server.image)
+    assert [each["name"] for each in listing(model.server.image)["snapshots"]] == ["offline"]
+    model.delete_snapshot("", "offline")
+    logdisk("replica", "sync", model.server.image)
+    assert not listing(replica)["snapshots"]
+    assert "has not served the image with a replica" in refusal("replica", "sync", folder / "restored.img")
+
+
+def test_a_recovery_point_that_is_named_later_goes_along(folder: Path, serve: Serve, replica: Path) -> None:
+    server = serve(create_small(folder), f"replica={replica}", RARE, *HISTORY)
+    model = Model(server, fill(server))
+    past = model.record("")
+    model.scatter("")
+    sync(server)
+    logdisk("snapshot", "create", server.image, "late", "--at", past)
+    sync(server)
+    assert size_of(replica) < 10 * MIB
+    assert_restores(serve, replica, folder, {"": model.exports[past]}, "--at", "late")
+
+
+def test_the_replica_does_not_need_the_images_base(folder: Path, serve: Serve, replica: Path) -> None:
+    base = raw_base(folder / "base.raw", 3 * MIB + 1001)
+    model = Model(serve(create_on(folder, base), f"replica={replica}"), base.read_bytes())
+    model.scatter("")
+    model.trim("", 128 * KIB, MIB)
+    sync(model.server)
+    model.server.kill()
+    base.unlink()
+    assert_restores(serve, replica, folder, live(model))
+
+
+def test_dead_data_is_collected_but_not_what_a_lazy_restore_needs(folder: Path, serve: Serve, replica: Path) -> None:
+    server = serve(create(folder, "32M"), f"replica={replica}", RARE, "replica-keep=0")
+    first = fill(server)
+    sync(server)
+    logdisk("restore", replica, folder / "lazy.img", "--lazy")
+    assert (folder / "lazy.img").stat().st_blocks * 512 < 8 * MIB and len(listing(replica)["holds"]) == 1
+    for seed in 1, 2, 3:
+        fill(server, seed)
+        sync(server)
+    wait_until(lambda: size_of(replica) < 70 * MIB, "the middle versions to be collected")
+
+    lazy = serve(folder / "lazy.img")
+    put(lazy, b"new", 5)
+    first[5:8] = b"new"
+    assert_same(contents(lazy), first)
+    wait_until(lambda: lazy.status()["base"] is None and not listing(replica)["holds"], "the rest to arrive")
+    last = fill(server, 4)
+    sync(server)
+    wait_until(lambda: size_of(replica) < 40 * MIB, "the first version to be collected")
+    assert_restores(serve, replica, folder, {"": last})
+    shutil.rmtree(replica)
+    lazy.stop()
+    assert_same(contents(lazy.start()), first)
+
+
+def test_a_copy_of_a_lazy_image_reads_only_a_replica_that_was_named(model: Model, serve: Serve, replica: Path,
+                                                                    folder: Path) -> None:
+    sync(model.server)
+    logdisk("restore", replica, folder / "lazy.img", "--lazy")
+    run("cp", "--sparse=always", folder / "lazy.img", folder / "copy.img")
+    assert "nobody here has agreed" in refusal("serve", folder / "copy.img", "--socket", folder / "refused")
+    assert_same(contents(serve(folder / "copy.img", f"base={replica}")), model.exports[""])
+
+
+def test_clients_go_on_while_the_replica_is_away_or_slow(folder: Path, serve: Serve, replica: Path) -> None:
+    server = serve(create_small(folder, "8M", "--store-size", "17M"), f"replica={replica}", QUICK, "replica-rate=16M")
+    sync(server)
+    for seed in range(6):
+        data = fill(server, seed)
+    replica.rename(folder / "away")
+    with connected(server) as disk:
+        disk.pwrite(noise(BLOCK), 0)
+    data[:BLOCK] = noise(BLOCK)
+    assert str(replica) in refusal("replica", "sync", server.image)
+    found = state(server)
+    assert found["failing"] and found["lag_seconds"] > 0 and str(replica) in found["last_error"]
+    assert "FAILING" in logdisk("status", server.image).stdout and not replica.exists()
+    assert metrics(server)["logdisk_replica_failing", ""] == 1
+    wait_until(lambda: space(server)[1] == 0, "the upload's pin to be freed")
+    (folder / "away").rename(replica)
+    sync(server)
+    assert not state(server)["failing"]
+    assert_restores(serve, replica, folder, {"": data})
+
+
+def test_the_rate_is_capped(folder: Path, serve: Serve, replica: Path) -> None:
+    started = time.monotonic()
+    server = serve(create_small(folder), f"replica={replica}", "replica-rate=2M")
+    put(server, noise(2 * MIB))
+    sync(server)
+    assert time.monotonic() - started > 0.9
+
+
+def test_one_writer_owns_the_replica(model: Model, serve: Serve, replica: Path, folder: Path) -> None:
+    first = model.server
+    sync(first)
+    first.stop()
+    run("cp", "--sparse=always", first.image, folder / "copy.img")
+    first.start()
+    model.scatter("")
+    before = sync(first)
+
+    def refused(image: Path) -> str:
+        return refusal("serve", image, "--socket", folder / "refused", f"replica={replica}")
+
+    assert "another copy of this image" in refused(folder / "copy.img")
+    assert "another image" in refused(create_small(folder, "4M", name="other.img"))
+    second: Server = serve(folder / "other.img", f"replica={replica}", "--takeover")
+    data = fill(second, "second")
+    sync(second)
+    at_before = live(model)
+    model.scatter("")
+    for _ in range(2):
+        assert str(replica) in refusal("replica", "sync", first.image)
+    assert "has taken over" in state(first)["last_error"]
+    sync(second)
+    assert_restores(serve, replica, folder, {"": data})
+    assert_restores(serve, replica, folder, at_before, "--at", before)
+
+
+def test_a_restored_image_takes_over_its_replica(model: Model, serve: Serve, replica: Path, folder: Path) -> None:
+    sync(model.server)
+    model.server.kill()
+    restore(serve, replica, folder / "heir.img", "--lazy").stop()
+    model.server = serve(folder / "heir.img", f"replica={replica}", "replica-keep=0", "--takeover")
+    model.scatter("")
+    sync(model.server)
+    assert len(objects(replica, "packs")) > 0
+    assert_restores(serve, replica, folder, live(model))
+
+
+@pytest.mark.parametrize("parameters, words", [
+    (("replica-keep=1d",), "give replica= too"),
+    (("replica=s3://bucket/prefix",), "replica-key=none"),
+    (("replica=s3://", "replica-key=none"), "names no bucket"),
+    (("replica=s3://id:hunter2@bucket", "replica-key=none"), "takes no keys"),
+    (("replica=s3://bucket", "replica-key=none"), "there are no keys for S3"),
+    (("replica=https://host/bucket",), "no kind of replica"),
+    (("replica=",), "cannot name a replica"),
+    (("replica=here", "replica-key=missing"), "does not exist"),
+    (("replica=here", "replica-key=/dev/null"), "is empty"),
+    (("replica=here", "replica-interval=1ms"), "at least 100ms"),
+    (("replica=here", "replica-rate=1"), "at least 16K"),
+    (("replica=here", "--read-only"), "read-only server")])
+def test_bad_parameters_are_refused(image: Path, folder: Path, parameters: tuple[str, ...], words: str) -> None:
+    message = refusal("serve", image, "--socket", folder / "refused", *parameters, cwd=folder)
+    assert words in message and "hunter2" not in message and not (folder / "here").exists()

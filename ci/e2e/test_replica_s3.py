@@ -1,0 +1,127 @@
+"""The S3 client, against a mock that misbehaves. test_replica_gateway.py has a real service."""
+
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pytest
+
+from helpers.credentials import make_certificates
+from helpers.disks import Serve, create, create_small, fill, refusal
+from helpers.harness import BUILD, MIB, PLUGIN, Server, logdisk, run, wait_until
+from helpers.mock_s3 import KEY_ID, REGION, SECRET, Answer, MockS3, error
+from helpers.replicas import QUICK, RARE, assert_restores, listing, state, sync
+
+URL = "s3://test/a b+c&d=é/<disk>"
+PLAIN = (f"replica={URL}", "replica-key=none")
+
+
+@pytest.fixture
+def service(monkeypatch: pytest.MonkeyPatch) -> Iterator[MockS3]:
+    with MockS3() as mock:
+        for name, value in mock.env.items():
+            monkeypatch.setenv(name, value)
+        yield mock
+
+
+def test_only_a_replica_in_s3_loads_libcurl(server: Server) -> None:
+    assert "libcurl" not in Path(f"/proc/{server.pid}/maps").read_text() + run("ldd", PLUGIN, BUILD / "logdisk").stdout
+
+
+def test_requests_that_fail_are_repeated_and_listings_are_followed(service: MockS3, folder: Path, serve: Serve) -> None:
+    turns = itertools.count()
+
+    def now_and_then(_request: str, effect: Callable[[], Answer]) -> Answer | None:
+        turn = next(turns) % 14
+        if turn == 4:
+            return error(503, "SlowDown")
+        answer = effect()
+        return None if turn == 8 else error(500, "InternalError") if turn == 13 else answer
+
+    service.interfere = now_and_then
+    server = serve(create(folder, "16M"), *PLAIN, RARE, "replica-keep=0")
+    for seed in range(4):
+        data = fill(server, seed)
+        sync(server)
+    wait_until(lambda: sum(map(len, list(service.objects.values()))) < 20 * MIB, "the old versions to be removed")
+    assert state(server)["errors"] == 0 and any("continuation-token" in each for each in service.requests)
+    assert all(key.startswith("a b+c&d=é/<disk>/") for key in service.objects)
+    assert_restores(serve, URL, folder, {"": data})
+
+
+def test_a_service_that_hangs_holds_up_no_start_write_or_stop(service: MockS3, folder: Path, serve: Serve) -> None:
+    answers = threading.Event()
+    service.interfere = lambda _request, effect: effect() if answers.wait() else None
+    try:
+        server = serve(create_small(folder), *PLAIN, QUICK, nbdkit=True)
+        data = fill(server)
+        assert state(server)["lag_seconds"] > 0
+        server.stop()
+    finally:
+        answers.set()
+    assert "may lack the last changes" in server.log()
+    logdisk("replica", "sync", server.image)
+    assert_restores(serve, URL, folder, {"": data})
+
+
+def test_a_service_that_cannot_fence_is_reported(service: MockS3, folder: Path, serve: Serve) -> None:
+    service.honours_conditions = False
+    first = serve(create_small(folder), *PLAIN, RARE)
+    sync(first)
+    assert state(first)["fenced"] is False and "ignores If-None-Match" in first.log()
+    assert "NOT FENCED" in logdisk("status", first.image).stdout
+    second = serve(create_small(folder, name="second.img"), *PLAIN, "--takeover")
+    data = fill(second)
+    sync(second)
+    fill(first, "late")
+    refusal("replica", "sync", first.image)
+    assert_restores(serve, URL, folder, {"": data})
+
+
+def test_a_refusal_names_its_remedy_and_no_secret(service: MockS3, folder: Path, serve: Serve) -> None:
+    assert "create the bucket" in refusal("replica", "list", "s3://absent/prefix")
+    assert "there is no replica at" in refusal("restore", URL, folder / "new")
+    server = serve(create_small(folder), *PLAIN, env={"AWS_SECRET_ACCESS_KEY": "wrong-secret",
+                                                      "AWS_SESSION_TOKEN": "session-token"})
+    said = refusal("replica", "sync", server.image)
+    assert "403 SignatureDoesNotMatch" in said and "check the keys" in said
+    said += server.log() + logdisk("status", server.image, "--json").stdout + Path(f"/proc/{server.pid}/cmdline").read_text()
+    assert not any(secret in said for secret in ("wrong-secret", "session-token", KEY_ID))
+
+
+def test_tls_is_verified(folder: Path, serve: Serve) -> None:
+    certificates = make_certificates(folder / "tls", "127.0.0.1")
+    with MockS3(certificates) as service:
+        assert "cannot be trusted" in refusal("replica", "list", URL, env={**os.environ, **service.env})
+        assert not service.requests
+        sync(serve(create_small(folder), *PLAIN, env={**service.env, "AWS_CA_BUNDLE": str(certificates / "ca-cert.pem")}))
+    misnamed = make_certificates(folder / "misnamed", "127.0.0.2")
+    with MockS3(misnamed) as service:
+        env = {**os.environ, **service.env, "AWS_CA_BUNDLE": str(misnamed / "ca-cert.pem")}
+        assert "cannot be trusted" in refusal("replica", "list", URL, env=env)
+
+
+@pytest.mark.parametrize("saved", [
+    lambda text: text.encode(),
+    lambda text: ("\ufeff" + text.replace("\n", "\r\n")).encode(),
+    lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    lambda text: text.replace(" = ", "=").replace("\n", " \t\n").rstrip().encode()])
+def test_the_shared_files_are_read_however_they_were_saved(folder: Path, serve: Serve, monkeypatch: pytest.MonkeyPatch,
+                                                           saved: Callable[[str], bytes]) -> None:
+    (folder / ".aws").mkdir()
+    for name in "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE":
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.setenv("AWS_PROFILE", "disks")
+    with MockS3() as service:
+        (folder / ".aws/config").write_bytes(saved(
+            f"[profile disks]\n# A comment\nregion = {REGION}\nendpoint_url = {service.url}\n"
+            f"[default]\nregion = elsewhere\nendpoint_url = {service.url}/wrong\n"))
+        (folder / ".aws/credentials").write_bytes(saved(
+            f"[disks]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\n"))
+        server = serve(create_small(folder), *PLAIN)
+        sync(server)
+        assert listing(URL)["points"]
+        server.stop()
