@@ -104,7 +104,8 @@ Listening sockets that are passed as in *sd_listen_fds*(3) take the place of
 
 *--takeover*
 	First fence the current server of an *rbd:* image: put it on Ceph's blocklist
-	and break its lock.
+	and break its lock. With *replica=*, become the writer of a replica that
+	belongs to another image.
 
 *--accept-loss*
 	Serve the image although its last server did not stop cleanly and its log
@@ -166,7 +167,8 @@ overwritten, or cannot be written. A path whose file is gone still leads to its 
 
 Verify every structure, count and block of all volumes, and name the damaged
 ranges. A base must be there, and show no sign of a change. On a
-served image the check gives way to client I/O.
+served image the check gives way to client I/O. Damaged blocks are healed from the
+replica, if there is one, while the image is served or with *--repair*.
 
 *--repair*
 	Rebuild damaged tables, and list the ranges whose data may be out of date. The
@@ -340,6 +342,59 @@ interruption, run the same command again. A target that is in use, as for
 
 *STATE_DIRECTORY*, *XDG_STATE_HOME*, *HOME*
 	Where the base of an image is remembered. See *nbdkit-logdisk-plugin*(1).
+
+## replica sync IMAGE
+
+Wait until the replica has everything that was acknowledged before. If the image
+is not served, send it to the replica that its last server on this machine had.
+
+## replica list IMAGE
+
+Show the replica's volumes, points and snapshots, and the readers that keep its
+objects from being collected. In place of an image, this and *replica verify*
+take the replica itself: a folder, or *s3://*_BUCKET_/_PREFIX_. The service's
+endpoint and keys come from the usual *AWS\_* variables and files.
+
+*--key* _FILE_
+	The file with the passphrase of a replica that is named itself.
+
+*--history*
+	List every point.
+
+*--json*
+	As JSON, with every point.
+
+## replica verify IMAGE
+
+Read and check all that any point or snapshot needs, and name each object that
+is missing or altered.
+
+*--key* _FILE_
+	As for *replica list*.
+
+## restore REPLICA IMAGE
+
+Make a new image from a replica, with all volumes as of one point, and without
+snapshots or history. If a block was damaged before it reached the replica, its
+range is named and reads as zeroes, and the exit status is 1.
+
+*--key* _FILE_
+	The file with the replica's passphrase.
+
+*--at* _SNAPSHOT_|_TIME_
+	The point to restore; by default the newest. _VOLUME_, _VOLUME_@_SNAPSHOT_ or
+	a volume and a time restores that volume alone, as the main disk.
+
+*--lazy*
+	Return without the main disk's data. The image reads it from the replica
+	until a server or *flatten* has fetched it all.
+
+*--store-size* _SIZE_
+	The most that the image may occupy. By default it is as the original, and
+	grows if the data needs that.
+
+*--force*
+	Overwrite an existing file, or a device with a signature.
 
 # EXIT STATUS
 

@@ -7,5 +7,5 @@ add_library(logdisk_disk STATIC
 set_target_properties(logdisk_disk PROPERTIES UNITY_BUILD_BATCH_SIZE 40)
 target_link_libraries(logdisk_disk PUBLIC logdisk_cleaner logdisk_recovery logdisk_replica)
 
-logdisk_tests(clients_test.cc damage_test.cc disk_test.cc lineage_test.cc scan_test.cc snapshots_test.cc
-  volumes_test.cc)
+logdisk_tests(clients_test.cc damage_test.cc disk_test.cc lineage_test.cc replica_test.cc scan_test.cc
+  snapshots_test.cc volumes_test.cc)

@@ -75,15 +75,16 @@ Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
   const uint64_t image_id = random_number();
   format_store(store, geometry_, image_id, request_.lazy ? hold_as_base() : BaseItem{});
   Header header = begin_recovery(store, annex.image_name());
-  Block none{};
-  write_superblocks(store, none);
   annex.remove_memory(0);
 
   Settings settings{.cache_bytes = 64 * kMiB, .has_clients = false};
-  // The image reads its base only to be written in part, which whole blocks never are.
+  // Writing whole blocks never reads the base, so the image need not find it.
   Annex nothing_kept;
   OpenImage image(store, nothing_kept, archive_.link.clock(), header, settings, random_number());
   image.activate();
+  // Only now, since activating mends them.
+  Block none{};
+  write_superblocks(store, none);
   restore_volumes(image);
   Lock lock(image.engine.mutex());
   image.engine.flush_now(lock);

@@ -55,7 +55,7 @@ _logdisk() {
         _filedir -d
     elif [[ ${command[1]-} != serve ]]; then
         _filedir
-    elif [[ $cur == log-device=* || $cur == base=* ]]; then
+    elif [[ $cur == log-device=* || $cur == base=* || $cur == replica=* || $cur == replica-key=* ]]; then
         cur=${cur#*=}
         _filedir
     else

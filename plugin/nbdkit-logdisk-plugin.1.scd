@@ -128,7 +128,27 @@ and its description offers a token that also ends once the disk is served for wr
 	server never opens the source that the image itself names. It needs this
 	parameter once for an image that was copied or came from elsewhere, or whose
 	base has moved, and then remembers it. It does not start if the base is missing
-	or has changed.
+	or has changed. The base of a lazily restored image is its replica, which
+	*replica-key=* opens.
+
+*replica=*s3://_BUCKET_/_PREFIX_|_FOLDER_
+	Keep a copy of all volumes and their snapshots there, for *logdisk restore*,
+	and heal damaged blocks from it. Clients never wait for it. The server starts
+	although the replica cannot be reached, but not if it belongs to another image
+	or has another key.
+
+*replica-key=*_FILE_|none
+	Encrypt the replica with the passphrase in this file. S3 needs this parameter.
+
+*replica-interval=*_DURATION_
+	The time between uploads. The default is 10s, and the least 100ms.
+
+*replica-keep=*_DURATION_
+	How far back the replica's points reach. The default is 30d. 0 keeps only the
+	newest point, and the snapshots.
+
+*replica-rate=*_SIZE_
+	The most bytes that uploading and collecting may transfer in a second.
 
 *accept-loss=true*
 	Serve the image although its last server did not stop cleanly and its log
@@ -149,7 +169,8 @@ and its description offers a token that also ends once the disk is served for wr
 	handshake. An idle client stays. The default is 60s; *0* means never.
 
 *takeover=true*
-	Fence the current server of an *rbd:* image, and serve the image here.
+	Fence the current server of an *rbd:* image, and serve the image here. With
+	*replica=*, become the writer of a replica that belongs to another image.
 
 *ready-message=*_TEXT_
 	Print this line on standard output once clients can connect.
@@ -173,10 +194,14 @@ and its description offers a token that also ends once the disk is served for wr
 	A folder on a tmpfs, in which the server keeps acknowledged writes until the store has them, so that they survive
 	its death. The default is _/dev/shm_. Give *logdisk*(1) the same value.
 
+*AWS_ACCESS_KEY_ID*, *AWS_SECRET_ACCESS_KEY*, *AWS_SESSION_TOKEN*, *AWS_REGION*, *AWS_ENDPOINT_URL*, *AWS_CA_BUNDLE*
+	The service of a replica in S3. What they leave out comes from the profile *AWS_PROFILE* in _~/.aws/credentials_
+	and _~/.aws/config_, and from nowhere else.
+
 *STATE_DIRECTORY*, *XDG_STATE_HOME*, *HOME*
 	Under the first of these that is set, the server keeps a tiny file for each disk whose clients can resume. It tells
-	the image from an older copy that is written over it. Another names the base of an image. Unless one of the first
-	two is set, root keeps that file in _/var/lib/logdisk-bases_, where every user's server finds it.
+	the image from an older copy that is written over it. Others name the base and the replica of an image. Unless one of
+	the first two is set, root keeps those in _/var/lib/logdisk-bases_, where every user's server finds them.
 
 # SIGNALS
 

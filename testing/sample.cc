@@ -68,6 +68,10 @@ std::unique_ptr<Rig> make_sample() {
   while (rig->image().pruner.step(lock)) continue;
   lock.unlock();
   clean();
+  lock.lock();
+  rig->image().pins.take(rig->engine().volumes().all());
+  rig->engine().cuts().set_marks({1, 2});
+  lock.unlock();
   rig->write(300, 99, 16);
   rig->engine().flush();
   return rig;

@@ -186,5 +186,30 @@ TEST(Simulator, IsDeterministic) {
   EXPECT_EQ(first, second);
 }
 
+TEST(SimulatorLong, EveryPointOfAReplicaRestoresWhateverFails) {
+  Tally tally;
+  for (uint64_t seed = 1; seed <= 24; ++seed) {
+    simulate(seed, 150, tally, seed % 5 == 0 ? Contents::kSameCrc : Contents::kPlain,
+             seed % 4 == 0 ? Devices::kStoreAndLog : Devices::kStore, seed % 3 == 0 ? Disks::kOne : Disks::kTree,
+             Copies::kReplica);
+  }
+  EXPECT_GE(tally["points sent to the replica"], 500U);
+  for (const char* event : {"crashes in replicating", "uploads that made no point", "requests that failed",
+                            "requests that failed after their effect", "requests that took effect late",
+                            "objects removed", "snapshots found in the replica", "late snapshots found in the replica",
+                            "clones that share in the replica", "restores", "lazy restores", "blocks healed"}) {
+    EXPECT_GT(tally[event], 0U) << event << " never happened";
+  }
+}
+
+TEST(SimulatorLong, EachKindOfFaultStrikesAnImageWithAReplica) {
+  for (const Fault fault : {Fault::kRead, Fault::kOutage, Fault::kWrite, Fault::kMemory}) {
+    Tally tally;
+    sweep(3, fault, tally, Devices::kStore, Disks::kTree, Copies::kReplica);
+    EXPECT_GT(tally["faults that passed"] + tally["faults that stuck"], 10U);
+    EXPECT_GT(tally["points sent to the replica"], 10U);
+  }
+}
+
 }  // namespace
 }  // namespace logdisk

@@ -12,8 +12,8 @@ from helpers.harness import PLUGIN, ROOT, logdisk, run
 
 def test_the_manual_has_each_commands_options() -> None:
     page = (ROOT / "cli/logdisk.1.scd").read_text().split("\n# EXIT STATUS")[0]
-    sections = re.findall(r"^## ([a-z ]+) IMAGE.*?\n(.*?)(?=^## |\Z)", page, re.M | re.S)
-    assert len(sections) == 18
+    sections = re.findall(r"^## ([a-z ]+) (?:REPLICA )?IMAGE.*?\n(.*?)(?=^## |\Z)", page, re.M | re.S)
+    assert len(sections) == 22
     for command, text in sections:
         in_help = set(re.findall(r"^  (--[a-z-]+)", logdisk(*command.split(), "--help").stdout, re.M))
         # These two accept --force for symmetry, and the page says so under rollback.
@@ -40,7 +40,7 @@ def test_every_status_key_is_documented(folder: Path, serve: Serve) -> None:
     image, base = folder / "disk.img", folder / "base.raw"
     base.write_bytes(b"base")
     logdisk("create", image, "--base", base)
-    server = serve(image, f"log-device={folder / 'log'}", "log-size=1M")
+    server = serve(image, f"log-device={folder / 'log'}", "log-size=1M", f"replica={folder / 'replica'}")
     cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/status.md").read_text(), re.M)
     assert {key for cell in cells for key in re.findall(r"`(.*?)`", cell)} == set(keys(server.status()))
 

@@ -83,7 +83,7 @@ def test_package_has_the_units(clone: Path) -> None:
     assert expected <= files_in(deb(clone, "logdisk"))
 
 
-def test_only_the_rbd_package_needs_ceph(clone: Path) -> None:
+def test_only_the_modules_packages_need_ceph_and_curl(clone: Path) -> None:
     def depends(name: str) -> str:
         return run("dpkg-deb", "--field", deb(clone, name), "Depends").stdout
 
@@ -93,6 +93,8 @@ def test_only_the_rbd_package_needs_ceph(clone: Path) -> None:
     assert not any(file.endswith("logdisk-rbd.so") for file in files_in(deb(clone, "logdisk")))
     assert "librbd" in depends("logdisk-rbd") and "logdisk (= " in depends("logdisk-rbd")
     assert any(file.endswith("logdisk-rbd.so") for file in files_in(deb(clone, "logdisk-rbd")))
+    assert "libcurl" in depends("logdisk-s3") and "libcurl" not in depends("logdisk")
+    assert any(file.endswith("logdisk-s3.so") for file in files_in(deb(clone, "logdisk-s3")))
 
 
 def test_installed_package_serves_under_systemd(clone: Path) -> None:

@@ -1,0 +1,253 @@
+// What the simulator does not show of a replica: room, ownership, retention, healing and threads.
+#include <gtest/gtest.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <filesystem>
+#include <functional>
+#include <future>
+#include <memory>
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "disk/connection.h"
+#include "disk/disk.h"
+#include "disk/image.h"
+#include "disk/open_image.h"
+#include "disk/replicator.h"
+#include "disk/restorer.h"
+#include "disk/settings.h"
+#include "engine/base/at_exit.h"
+#include "engine/base/block.h"
+#include "engine/base/clock.h"
+#include "engine/base/error.h"
+#include "engine/base/progress.h"
+#include "engine/base/types.h"
+#include "engine/format/geometry.h"
+#include "engine/store/annex.h"
+#include "recovery/create.h"
+#include "recovery/roll_forward.h"
+#include "replica/archive.h"
+#include "replica/bucket.h"
+#include "replica/edition_reader.h"
+#include "replica/head.h"
+#include "replica/publisher.h"
+#include "testing/expect.h"
+#include "testing/ledger.h"
+#include "testing/random.h"
+#include "testing/rig.h"
+#include "testing/sim_service.h"
+#include "testing/sim_store.h"
+
+namespace logdisk {
+namespace {
+
+using namespace std::chrono_literals;
+
+class Replica : public testing::Test {
+ protected:
+  void open(const Geometry& geometry) {
+    rig.emplace(geometry, Settings{.replica = {.source = service.source(), .limits = {.window_blocks = 64}}});
+  }
+  bool send(const std::function<void()>& meanwhile = [] {}) {
+    return rig->replicator()->send([&](uint64_t /*bytes*/) { meanwhile(); });
+  }
+
+  replica::Head head() { return replica::Archive(service.steady_source(), rig->clock).require_newest_head(); }
+
+  std::vector<uint32_t> sent_tags(VolumeId volume = kMainDisk) {
+    replica::Archive archive(service.steady_source(), rig->clock);
+    const replica::Head newest = archive.require_newest_head();
+    const std::vector<replica::Stop> stops = newest.stops_at(newest.instants.back().time);
+    const replica::Stop& stop = *std::ranges::find(stops, newest.line_of(volume)->id, &replica::Stop::line);
+    std::vector<Block> blocks(stop.size.blocks);
+    replica::EditionReader(archive, newest, stop.edition, replica::IndexReader::Pace::kScan).read({}, blocks);
+    std::vector<uint32_t> tags;
+    tags.reserve(blocks.size());
+    for (Block& block : blocks) tags.push_back(block.as<uint32_t>());
+    return tags;
+  }
+
+  SimService service;
+  std::optional<Rig> rig;
+};
+
+TEST_F(Replica, AFullStoreTakesAsMuchWithAPinAsWithout) {
+  const Geometry geometry{4096, kMinSegmentBlocks, 128};
+  const auto fill_up = [](Rig& each) {
+    uint64_t block = 0;
+    while (error_of([&] { each.write(block, 2); }) == 0) ++block;
+    return block;
+  };
+  Rig plain(geometry);
+  plain.write(0, 1, 500);
+  open(geometry);
+  rig->write(0, 1, 500);
+  uint64_t held = 0;
+  EXPECT_FALSE(send([&] { held = held != 0 ? held : fill_up(*rig); }));
+  EXPECT_EQ(held, fill_up(plain));
+  EXPECT_TRUE(send());
+  EXPECT_EQ(sent_tags(), tags_of(*rig));
+}
+
+TEST_F(Replica, APinCountsAgainstNoQuota) {
+  open(small_geometry());
+  const VolumeId volume = rig->create_volume({.name = "a", .size = {kMiB}, .quota_bytes = 100 * kBlockBytes});
+  rig->write(0, 1, 100, volume);
+  EXPECT_FALSE(send([&] { rig->write(0, 2, 50, volume); }));
+  EXPECT_TRUE(send());
+  EXPECT_EQ(sent_tags(volume), tags_of(*rig, volume));
+}
+
+TEST_F(Replica, AnOutageKeepsNothingInTheStore) {
+  open(small_geometry());
+  fill(*rig, 1);
+  EXPECT_EQ(error_of([&] { send([&] { service.is_down = true; }); }), replica::kPassingError);
+  churn(*rig, 500, 2);
+  rig->settle();
+  EXPECT_EQ(rig->engine().space().pinned_blocks(), 0U);
+  EXPECT_TRUE(rig->engine().points().all().empty());
+}
+
+TEST_F(Replica, AnInterruptedUploadGoesOnWhereItStopped) {
+  open(small_geometry(32 * kMiB));
+  fill(*rig, 1);
+  int windows = 0;
+  EXPECT_EQ(error_of([&] { send([&] { service.is_down = ++windows > 24; }); }), replica::kPassingError);
+  service.is_down = false;
+  rig->open();
+  ASSERT_TRUE(send());
+  EXPECT_LT(rig->replicator()->status().sent_bytes, service.bytes() / 2);
+  EXPECT_EQ(sent_tags(), tags_of(*rig));
+}
+
+TEST_F(Replica, ACopyFromTheMiddleOfAnUploadIsRefused) {
+  open(small_geometry());
+  fill(*rig, 1);
+  SimStore copy(rig->store.size());
+  ASSERT_TRUE(send([&] {
+    rig->checkpoint();
+    for (Pba place; byte_offset(place) < copy.size(); ++place)
+      copy.damage(place, [&](Block& block) { block = rig->store.peek(place); });
+  }));
+  Annex annex;
+  OpenImage image(copy, annex, rig->clock, begin_recovery(copy, "copy"), {}, 1);
+  EXPECT_EQ(error_of([&] { Replicator(image, rig->settings.replica).probe(); }), replica::kNotOurs);
+}
+
+TEST_F(Replica, OldPointsThinOutAndExpire) {
+  open(small_geometry());
+  rig->settings.replica.keep = 48h;
+  rig->open();
+  for (uint32_t tag = 1; tag <= 600; ++tag) {
+    rig->write(0, tag);
+    rig->clock.advance(10min);
+    ASSERT_TRUE(send());
+    while (rig->replicator()->collect()) continue;
+  }
+  const std::vector<replica::Instant> instants = head().instants;
+  const auto age = [&](size_t i) { return rig->clock.wall() - replica::as_time(instants[i].time); };
+  EXPECT_GE(age(0), 48h);
+  EXPECT_LT(age(1), 48h);
+  for (size_t i = 1; i < instants.size(); ++i) EXPECT_LE(age(i - 1) - age(i), std::max<Duration>(10min, age(i) / 16));
+  EXPECT_LT(instants.size(), 110U);
+  EXPECT_LT(head().runs.size(), 12U);
+}
+
+TEST_F(Replica, HealingNeverGivesAnotherVersion) {
+  open(small_geometry());
+  rig->settings.history = 1h;
+  rig->open();
+  rig->write(0, 1);
+  rig->settle();
+  const Epoch past = rig->engine().points().all().back().epoch;
+  rig->write(0, 2);
+  ASSERT_TRUE(send());
+  rig->write(1, 3);
+  rig->checkpoint();
+  flip_bit(*rig, rig->place_of(0, past));
+  flip_bit(*rig, rig->place_of(1));
+  rig->open();
+  EXPECT_EQ(error_of([&] { rig->read(0, past); }), EIO);
+  EXPECT_EQ(error_of([&] { rig->read(1); }), EIO);
+}
+
+TEST_F(Replica, ACrashWhileHealingLeavesTheBlockToBeHealedAgain) {
+  open(small_geometry());
+  fill(*rig, 1);
+  ASSERT_TRUE(send());
+  rig->checkpoint();
+  Random random(1);
+  for (uint64_t block = 0; block < 8; ++block) {
+    flip_bit(*rig, rig->place_of(block));
+    rig->store.fail_after(0, true);
+    EXPECT_EQ(rig->read(block), 1U);
+    EXPECT_TRUE(rig->store.has_failed());
+    rig->reopen_after_power_cut(random);
+    EXPECT_EQ(rig->read(block), 1U);
+  }
+  EXPECT_TRUE(rig->check().clean());
+}
+
+TEST_F(Replica, ARestoreThatIsCutShortLeavesNoImage) {
+  open(small_geometry());
+  fill(*rig, 1);
+  ASSERT_TRUE(send());
+  Restorer restorer(service.steady_source(), rig->clock, {}, "a test");
+  SimStore store(restorer.geometry().store_bytes());
+  Annex annex;
+  const Progress cancel = [](uint64_t /*done*/, uint64_t /*total*/) { throw Error(ECANCELED, "cancelled"); };
+  EXPECT_EQ(error_of([&] { restorer.run(store, annex, cancel); }), ECANCELED);
+  EXPECT_NE(error_of([&] { begin_recovery(store, "half"); }), 0);
+}
+
+TEST(ReplicaThreads, UploadsCollectionAndALazyRestoreRunBesideClients) {
+  silence_log();
+  std::string folder = testing::TempDir() + "replica-XXXXXX";
+  ASSERT_NE(mkdtemp(folder.data()), nullptr);
+  const AtExit tidy([&] { std::filesystem::remove_all(folder); });
+  const replica::Source source{folder + "/replica"};
+  const auto start = [](std::unique_ptr<SimStore> store, const Settings& settings) {
+    auto disk = std::make_unique<Disk>(LockedImage(std::move(store), "image"), settings);
+    disk->start();
+    return disk;
+  };
+  const Geometry geometry = small_geometry(Ledger::kSectors * kSectorBytes);
+  auto store = std::make_unique<SimStore>(geometry.store_bytes());
+  format_store(*store, geometry, 1);
+  const auto disk =
+      start(std::move(store),
+            {.replica = {.source = source, .interval = 5ms, .keep = {}, .limits = {.least_doubt_bytes = 0}}});
+
+  Ledger ledger;
+  Connection writer(*disk, "", false);
+  for (uint64_t first = 0; first < Ledger::kSectors; first += 2048) ledger.write(writer, first, 2048);
+  auto writing = std::async(std::launch::async, [&] {
+    Random random(1);
+    for (int i = 0; i < 3000; ++i) ledger.write(writer, random.below(Ledger::kSectors - 16), 16);
+  });
+  while (writing.wait_for(1ms) != std::future_status::ready) {
+    disk->sync_replica(ignore_progress);
+    EXPECT_GT(disk->status().replica->points, 0U);
+  }
+  writing.get();
+  disk->sync_replica(ignore_progress);
+
+  Clock clock;
+  Annex annex;
+  Restorer restorer(source, clock, {.lazy = true}, "a test");
+  store = std::make_unique<SimStore>(restorer.geometry().store_bytes());
+  restorer.run(*store, annex, ignore_progress);
+  const auto restored = start(std::move(store), {.base = source.location});
+  Connection reader(*restored, "", true);
+  EXPECT_EQ(ledger.scan(reader), ledger.ended(0, Ledger::kSectors));
+}
+
+}  // namespace
+
+}  // namespace logdisk
