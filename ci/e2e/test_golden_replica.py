@@ -70,7 +70,7 @@ class Reader:
                 self.key) == 0
             frame = clear.raw
         else:
-            assert xxhash.xxh3_128_digest(frame, xxhash.xxh3_64_intdigest(context)) == sealed[:16]
+            assert xxhash.xxh3_128_digest(frame, xxhash.xxh64_intdigest(context)) == sealed[:16]
         plain = ctypes.create_string_buffer(1 << 16)
         length = ctypes.CDLL("libzstd.so.1").ZSTD_decompress(plain, size(len(plain)), frame, size(len(frame)))
         return plain.raw[:length]

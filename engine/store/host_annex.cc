@@ -12,7 +12,6 @@
 #include "engine/base/host_name.h"
 #include "engine/format/checksum.h"
 #include "engine/format/format.h"
-#include "engine/log/record.h"
 #include "engine/store/base.h"
 #include "engine/store/file_id.h"
 #include "engine/store/host_base.h"
