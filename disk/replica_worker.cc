@@ -22,14 +22,14 @@
 namespace logdisk {
 namespace {
 
-// While clients are active, the thread rests this many times as long as it has used a processor.
-constexpr int kRestPerUpload = 3;
+// The thread rests up to this many times as long as it has used a processor.
+constexpr double kMostRestPerWork = 3;
 constexpr Duration kFirstBackOff = std::chrono::seconds(1);
 constexpr Duration kLongestBackOff = std::chrono::seconds(30);
 
-Duration processor_time() {
+Duration processor_time(clockid_t of) {
   timespec time{};
-  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+  clock_gettime(of, &time);
   return std::chrono::seconds(time.tv_sec) + Duration(time.tv_nsec);
 }
 
@@ -69,6 +69,7 @@ void ReplicaWorker::sync(const Progress& progress) {
 }
 
 void ReplicaWorker::run() {
+  usage_ = usage();
   for (Duration due = clock_.elapsed();;) {
     bool is_wanted = false;
     {
@@ -137,14 +138,20 @@ bool ReplicaWorker::collect() {
   return true;
 }
 
+ReplicaWorker::Usage ReplicaWorker::usage() const {
+  const Duration own = processor_time(CLOCK_THREAD_CPUTIME_ID);
+  return {clock_.elapsed(), own, processor_time(CLOCK_PROCESS_CPUTIME_ID) - own, activity_()};
+}
+
+// A light load leaves the processors to the upload, so that it keeps up. One that keeps the server busy comes first.
 void ReplicaWorker::pause(uint64_t bytes) {
-  const Duration before = std::exchange(rested_at_, processor_time());
-  const uint64_t seen = std::exchange(seen_activity_, activity_());
+  const Usage before = std::exchange(usage_, usage());
+  const double load = seconds(usage_.others - before.others) / seconds(usage_.time - before.time + Duration(1));
+  const double rest = usage_.activity == before.activity ? 0 : std::min(4 * load * load, kMostRestPerWork);
   MutexLock lock(mutex_);
   read_bytes_ += bytes;
-  if (seen != seen_activity_)
-    changed_.wait_for(lock, (rested_at_ - before) * kRestPerUpload,
-                      [this]() REQUIRES(mutex_) { return deadline_ || waiting_ > 0; });
+  changed_.wait_for(lock, (usage_.own - before.own) * rest,
+                    [this]() REQUIRES(mutex_) { return deadline_ || waiting_ > 0; });
   if (deadline_ && clock_.elapsed() >= *deadline_) throw Error(ECANCELED, "the server is stopping");
 }
 

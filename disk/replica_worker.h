@@ -35,6 +35,15 @@ class ReplicaWorker {
   void sync(const Progress& progress);
 
  private:
+  struct Usage {
+    Duration time;
+    // Processor time.
+    Duration own;
+    Duration others;
+    uint64_t activity;
+  };
+
+  [[nodiscard]] Usage usage() const;
   void run();
   bool upload();
   Duration upload_and_plan();
@@ -47,8 +56,7 @@ class ReplicaWorker {
   const std::function<uint64_t()> activity_;
   std::thread thread_;
   // Only the thread uses these.
-  uint64_t seen_activity_ = 0;
-  Duration rested_at_{};  // In the thread's processor time.
+  Usage usage_{};  // At the last pause.
   Duration back_off_{};
   std::string last_message_;
 

@@ -117,17 +117,7 @@ void Restorer::restore_volumes(OpenImage& image) {
     const Target* source = nearest_to(volume.stop);
     Target& target =
         targets_.emplace_back(Target{kMainDisk, volume.stop, source != nullptr ? source->lost : RangeSet()});
-    if (!volume.name.empty()) {
-      const VolumeRequest sized{volume.name, {.disk_bytes = volume.stop.size.bytes(), .exact = true}};
-      const VolumeRequest clone{.name = volume.name,
-                                .source = source != nullptr ? choice_.volumes[source - targets_.data()].name : ""};
-      with_room(image, [&] {
-        Lock lock(image.engine.mutex());
-        target.id = image.volumes.create(lock, source != nullptr ? clone : sized);
-        if (source != nullptr && source->stop.size.bytes() < volume.stop.size.bytes())
-          image.volumes.change(lock, sized);
-      });
-    }
+    if (!volume.name.empty()) target.id = add_volume(image, volume, source);
     if (!volume.name.empty() || !request_.lazy)
       copy(image, target, source != nullptr ? source->stop.edition : replica::Edition{});
     done_blocks_ += volume.stop.size.blocks;
@@ -138,6 +128,20 @@ void Restorer::restore_volumes(OpenImage& image) {
     if (const uint64_t quota = targets_[i].stop.quota_blocks; quota != 0)
       image.volumes.change(lock, {.name = choice_.volumes[i].name, .quota_bytes = quota * kBlockBytes});
   }
+}
+
+// It is empty, or a clone of `source` if there is one.
+VolumeId Restorer::add_volume(OpenImage& image, const replica::ChosenVolume& volume, const Target* source) const {
+  const VolumeRequest sized{volume.name, {.disk_bytes = volume.stop.size.bytes(), .exact = true}};
+  VolumeRequest request = sized;
+  if (source != nullptr) request = {.name = volume.name, .source = choice_.volumes[source - targets_.data()].name};
+  VolumeId id;
+  with_room(image, [&] {
+    Lock lock(image.engine.mutex());
+    if (!id) id = image.volumes.create(lock, request);
+    if (image.engine.volumes().size(id).bytes() < volume.stop.size.bytes()) image.volumes.change(lock, sized);
+  });
+  return id;
 }
 
 // The restored volume that has the most ancestors in common with the stop's, and can be cloned for it. Null for none.

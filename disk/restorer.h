@@ -47,6 +47,7 @@ class Restorer {
   [[nodiscard]] Geometry plan() const;
   BaseItem hold_as_base();
   void restore_volumes(OpenImage& image);
+  VolumeId add_volume(OpenImage& image, const replica::ChosenVolume& volume, const Target* source) const;
   [[nodiscard]] const Target* nearest_to(const replica::Stop& stop) const;
   void copy(OpenImage& image, Target& target, replica::Edition present);
   void write(OpenImage& image, Target& target, std::span<const std::pair<Lba, replica::Piece>> blocks);

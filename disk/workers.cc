@@ -28,6 +28,7 @@ constexpr Duration kIdleAfter = 3s;
 constexpr Duration kRetryAfter = 1s;
 // How long a stop waits for the last upload to a replica.
 constexpr Duration kLastUpload = 5s;
+constexpr Duration kLongestRestorePause = 1min;
 
 }  // namespace
 
@@ -56,7 +57,7 @@ void Workers::start() {
   const Lock engine_held(engine_.mutex());
   if (const std::shared_ptr<Base> base = engine_.base(); base && base->is_replica() && image_.may_write_unasked()) {
     restored_base_ = base;
-    threads_.emplace_back([this] { keep_running(&Workers::finish_restoring, restore_bell_); });
+    threads_.emplace_back([this] { finish_restoring(); });
   }
 }
 
@@ -116,11 +117,19 @@ void Workers::maintain() {
 void Workers::watch_store() { health_.follow(stopping_); }
 
 void Workers::finish_restoring() {
-  image_.allow_writing();
-  image_.flatten([this](uint64_t /*done*/, uint64_t /*total*/) {
-    if (stopping_) throw Error(ESHUTDOWN, "the server is stopping");
-  });
-  while (!stopping_) restore_bell_.sleep();
+  // A try may fetch much before it fails, and a service bills for that.
+  for (Duration pause = kRetryAfter; !stopping_; pause = std::min(2 * pause, kLongestRestorePause)) {
+    try {
+      image_.allow_writing();
+      return image_.flatten([&](uint64_t /*done*/, uint64_t /*total*/) {
+        if (stopping_) throw Error(ESHUTDOWN, "the server is stopping");
+        pause = kRetryAfter;
+      });
+    } catch (const std::exception& error) {
+      if (!stopping_ && pause == kRetryAfter) log(LogLevel::kError, error.what());
+    }
+    restore_bell_.sleep(pause);
+  }
 }
 
 void Workers::keep_running(void (Workers::*work)(), Doorbell& bell) {
@@ -128,7 +137,6 @@ void Workers::keep_running(void (Workers::*work)(), Doorbell& bell) {
     try {
       (this->*work)();
     } catch (const std::exception& error) {
-      if (stopping_ && &bell == &restore_bell_) return;
       if (std::exchange(last_message, error.what()) != error.what()) log(LogLevel::kError, error.what());
       // Retry on a timer, since the fault may clear while no client wakes this thread. A fatal error never clears.
       std::this_thread::sleep_for(100ms);

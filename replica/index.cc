@@ -94,7 +94,7 @@ Lba IndexReader::next_below(const Branch& branch, uint64_t level, Lba from, Lba 
 
 std::vector<Piece> IndexReader::pieces_in(Lba stripe) const {
   std::vector<Piece> found;
-  for (auto run = runs_.rbegin(); run != runs_.rend(); ++run) collect(run->root, run->level, stripe, found);
+  for (size_t i = runs_.size(); i-- > 0;) collect(runs_[i].root, runs_[i].level, stripe, found);
   std::ranges::stable_sort(found, std::greater(), &Piece::version);
   return found;
 }

@@ -56,8 +56,9 @@ void drop_unshown_stops(Head& head) {
 void drop_unneeded_lines(Head& head) {
   std::set<LineId> needed;
   for (const Stop& stop : head.stops) needed.insert({stop.line, stop.edition.line});
-  for (auto line = head.lines.rbegin(); line != head.lines.rend(); ++line) {
-    if (line->ended == 0 || needed.contains(line->id)) needed.insert({line->id, line->origin.line});
+  for (size_t i = head.lines.size(); i-- > 0;) {
+    if (const Line& line = head.lines[i]; line.ended == 0 || needed.contains(line.id))
+      needed.insert({line.id, line.origin.line});
   }
   std::erase_if(head.lines, [&](const Line& line) { return !needed.contains(line.id); });
 }

@@ -36,6 +36,20 @@ bool attempt(Verdict& verdict, const std::function<void()>& work) {
   }
 }
 
+// Returns false at the end of the index.
+bool gather(Sieve& sieve, std::map<PackId, std::vector<Wanted>>& by_pack, Verdict& verdict) {
+  for (size_t count = 0; count < kPiecesAtOnce;) {
+    const std::optional<std::vector<Piece>> pieces = sieve.next();
+    if (!pieces) return false;
+    for (const Piece& piece : *pieces) {
+      if (piece.content == Content::kLost) verdict.lost_blocks += piece.blocks();
+      if (piece.content == Content::kData) by_pack[piece.unit.pack].push_back({piece, nullptr});
+    }
+    count += pieces->size() + 1;
+  }
+  return true;
+}
+
 // A few packs at a time, so that they are fetched in parallel and progress shows.
 void verify_packs(Archive& archive, std::span<const std::vector<Wanted>> packs, Verdict& verdict) {
   std::vector<Wanted> all;
@@ -57,19 +71,8 @@ Verdict verify(Archive& archive, const Head& head, const Progress& progress) {
   Sieve sieve(archive, head);
   for (bool more = true; more;) {
     std::map<PackId, std::vector<Wanted>> by_pack;
-    const auto gather = [&] {
-      for (size_t count = 0; more && count < kPiecesAtOnce; ++count) {
-        const std::optional<std::vector<Piece>> pieces = sieve.next();
-        more = pieces.has_value();
-        for (const Piece& piece : pieces.value_or(std::vector<Piece>())) {
-          if (piece.content == Content::kLost) verdict.lost_blocks += piece.blocks();
-          if (piece.content == Content::kData) by_pack[piece.unit.pack].push_back({piece, nullptr});
-          ++count;
-        }
-      }
-    };
     // Beyond a bad page, the index cannot say what is needed.
-    if (!attempt(verdict, gather)) more = false;
+    if (!attempt(verdict, [&] { more = gather(sieve, by_pack, verdict); })) more = false;
     while (!by_pack.empty()) {
       std::vector<std::vector<Wanted>> packs;
       while (!by_pack.empty() && packs.size() < archive.link.width())

@@ -35,7 +35,7 @@ void Workload::command() {
   if (dice == 0 && depth_ == 0) return grow(volume);
   if (!with_points_) return;
   if (dice < 7 || points.empty()) return snapshot(volume);
-  const Point point = points[random_.below(points.size())];
+  const Point& point = points[random_.below(points.size())];
   if (dice < 10) return rollback(volume, point);
   const std::string name = point.name.empty() ? fmt::format("named {}", ++snapshots_made_) : point.name;
   change(

@@ -103,7 +103,7 @@ def running_gateway(folder: Path) -> Iterator[None]:
             run(cluster, step, folder)
         for name in [name for name in os.environ if name.startswith("AWS_")]:
             del os.environ[name]
-        os.environ.update(line.split("=", 1) for line in (folder / "gateway.env").read_text().split())
+        os.environ.update(line.partition("=")[::2] for line in (folder / "gateway.env").read_text().split())
         yield
     finally:
         run(cluster, "down", folder)
@@ -169,7 +169,7 @@ def main() -> None:
     parser.add_argument("--only", default=",".join(parts))
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=30, help="of each run of `steady`")
-    parser.add_argument("--lag-seconds", type=int, default=120)
+    parser.add_argument("--lag-seconds", type=int, default=600, help="enough for collecting to begin")
     args = parser.parse_args()
     for name in args.only.split(","):
         parts[name](args)

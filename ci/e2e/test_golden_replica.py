@@ -54,7 +54,8 @@ class Reader:
             self.key = derived.raw[:32]
         head = self.open(newest.read_bytes()[64:], 1, int(newest.name, 16))
         lists, at = [], 432
-        for count, form in zip(struct.unpack_from("<4I", head, 416), ("<16x16sQ8x", "<I4xII32x64s", "<q8x", "<I4xIIq32x64s")):
+        forms = "<16x16sQ8x", "<I4xII32x64s", "<q8x", "<I4xIIq32x64s"
+        for count, form in zip(struct.unpack_from("<4I", head, 416), forms):
             lists.append(list(struct.iter_unpack(form, head[at:(at := at + count * struct.calcsize(form))])))
         assert at == len(head)
         self.runs, lines, self.instants, self.stops = lists

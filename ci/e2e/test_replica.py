@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from helpers.bases import create_on, raw_base
-from helpers.disks import BLOCK, Serve, assert_same, connected, contents, create, create_small, fill, noise, put, refusal
+from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create, create_small, fill, noise, put,
+                           refusal)
 from helpers.harness import KIB, MIB, Server, logdisk, run, wait_until
 from helpers.replicas import QUICK, RARE, assert_restores, listing, make_key, objects, restore, state, sync
 from helpers.volume_model import HISTORY, Model, metrics, points, space, volumes

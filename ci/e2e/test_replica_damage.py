@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from helpers.damage import flip_bit_in, overwrite
-from helpers.disks import BLOCK, Serve, assert_same, connected, contents, create_small, fails_with, fill, noise, put, refusal
+from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create_small, fails_with, fill, noise, put,
+                           refusal)
 from helpers.harness import MIB, Server, logdisk
 from helpers.replicas import RARE, assert_restores, make_key, objects, restore, state, sync
 from helpers.volume_model import Model, metrics
@@ -37,7 +38,7 @@ def test_a_key_hides_everything_and_no_other_opens_the_replica(folder: Path, ser
 
     (folder / "wrong").write_text("incorrect horse")
     for options in (), ("--key", folder / "wrong"):
-        for command in ("restore", replica, folder / "new"), ("replica", "list", replica), ("replica", "verify", replica):
+        for command in ("restore", replica, folder / "new"), *(("replica", how, replica) for how in ("list", "verify")):
             assert "give the key that it was made with" in refusal(*command, *options)
     assert "give the key" in refusal("serve", server.image, "--socket", folder / "refused", f"replica={replica}")
     passphrase = key.read_text().strip()

@@ -87,7 +87,8 @@ def test_a_refusal_names_its_remedy_and_no_secret(service: MockS3, folder: Path,
                                                       "AWS_SESSION_TOKEN": "session-token"})
     said = refusal("replica", "sync", server.image)
     assert "403 SignatureDoesNotMatch" in said and "check the keys" in said
-    said += server.log() + logdisk("status", server.image, "--json").stdout + Path(f"/proc/{server.pid}/cmdline").read_text()
+    said += server.log() + logdisk("status", server.image, "--json").stdout
+    said += Path(f"/proc/{server.pid}/cmdline").read_text()
     assert not any(secret in said for secret in ("wrong-secret", "session-token", KEY_ID))
 
 
@@ -96,7 +97,8 @@ def test_tls_is_verified(folder: Path, serve: Serve) -> None:
     with MockS3(certificates) as service:
         assert "cannot be trusted" in refusal("replica", "list", URL, env={**os.environ, **service.env})
         assert not service.requests
-        sync(serve(create_small(folder), *PLAIN, env={**service.env, "AWS_CA_BUNDLE": str(certificates / "ca-cert.pem")}))
+        trusting = {**service.env, "AWS_CA_BUNDLE": str(certificates / "ca-cert.pem")}
+        sync(serve(create_small(folder), *PLAIN, env=trusting))
     misnamed = make_certificates(folder / "misnamed", "127.0.0.2")
     with MockS3(misnamed) as service:
         env = {**os.environ, **service.env, "AWS_CA_BUNDLE": str(misnamed / "ca-cert.pem")}

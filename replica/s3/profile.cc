@@ -14,6 +14,7 @@
 #include <sstream>
 #include <string>
 #include <string_view>
+#include <system_error>
 #include <tuple>
 
 #include "engine/base/error.h"
@@ -44,10 +45,14 @@ std::string home_folder() {
   return found != nullptr ? found->pw_dir : "/";
 }
 
-// A daemon leaves its working folder.
 std::string lasting_path(const std::string& path) {
+  // A daemon leaves its working folder after the first call.
+  static const std::filesystem::path first_folder = [] {
+    std::error_code ignored;
+    return std::filesystem::current_path(ignored);
+  }();
   if (path.starts_with("~/")) return home_folder() + path.substr(1);
-  return path.empty() ? "" : std::filesystem::absolute(path).string();
+  return path.empty() ? "" : (first_folder / path).string();
 }
 
 // Without a comment at its end, and without quotes.

@@ -81,7 +81,7 @@ class S3Bucket final : public Bucket {
       takes_conditions_ = false;
       return put(name, bytes, mode);
     }
-    if (response.status != 200 && !(conditional && response.status == 412)) throw refusal("write", name, response);
+    if (response.status != 200 && (!conditional || response.status != 412)) throw refusal("write", name, response);
     return response.status == 200;
   }
 

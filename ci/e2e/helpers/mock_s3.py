@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import parse_qs, unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
@@ -27,7 +27,7 @@ def error(status: int, code: str, message: str = "") -> Answer:
 
 
 class MockS3(ThreadingHTTPServer):
-    """It has the bucket "test". `interfere` gets the request and its effect, and returns an answer, or None to hang up."""
+    """It has the bucket "test". `interfere` gets a request and its effect, and answers, or hangs up with None."""
 
     daemon_threads = True
 
@@ -109,7 +109,7 @@ class _Handler(BaseHTTPRequestHandler):
                 objects[key] = body
                 return 200, b""
             if self.command == "GET":
-                return self.read(key) if key else self.page({key: value for key, [value] in parse_qs(url.query).items()})
+                return self.read(key) if key else self.page(dict(parse_qsl(url.query)))
             if self.command == "POST":
                 assert base64.b64decode(self.headers["Content-MD5"]) == hashlib.md5(body).digest()
             for each in [key] if key else [item.text or "" for item in ElementTree.fromstring(body).iter("Key")]:
