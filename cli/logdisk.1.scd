@@ -334,15 +334,6 @@ interruption, run the same command again. A target that is in use, as for
 *--volume* _NAME_
 	Back up that volume.
 
-# ENVIRONMENT
-
-*LOGDISK_STAGING*
-	Where servers stage their writes, and where commands look for those that a dead server has left. See
-	*nbdkit-logdisk-plugin*(1).
-
-*STATE_DIRECTORY*, *XDG_STATE_HOME*, *HOME*
-	Where the base of an image is remembered. See *nbdkit-logdisk-plugin*(1).
-
 ## replica sync IMAGE
 
 Wait until the replica has everything that was acknowledged before. If the image
@@ -383,11 +374,13 @@ range is named and reads as zeroes, and the exit status is 1.
 
 *--at* _SNAPSHOT_|_TIME_
 	The point to restore; by default the newest. _VOLUME_, _VOLUME_@_SNAPSHOT_ or
-	a volume and a time restores that volume alone, as the main disk.
+	a volume and a time restores that volume alone, as the main disk. A time
+	means the last point up to then, but a snapshot's exact time that snapshot.
 
 *--lazy*
 	Return without the main disk's data. The image reads it from the replica
-	until a server or *flatten* has fetched it all.
+	until a server or *flatten* has fetched it all, and needs the key file until
+	then.
 
 *--store-size* _SIZE_
 	The most that the image may occupy. By default it is as the original, and
@@ -395,6 +388,15 @@ range is named and reads as zeroes, and the exit status is 1.
 
 *--force*
 	Overwrite an existing file, or a device with a signature.
+
+# ENVIRONMENT
+
+*LOGDISK_STAGING*
+	Where servers stage their writes, and where commands look for those that a dead server has left. See
+	*nbdkit-logdisk-plugin*(1).
+
+*STATE_DIRECTORY*, *XDG_STATE_HOME*, *HOME*
+	Where the base of an image is remembered. See *nbdkit-logdisk-plugin*(1).
 
 # EXIT STATUS
 

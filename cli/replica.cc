@@ -2,21 +2,27 @@
 #include <fmt/core.h>
 
 #include <cerrno>
+#include <csignal>
 #include <cstddef>
+#include <cstdint>
+#include <filesystem>
 #include <optional>
 #include <string>
+#include <system_error>
 #include <vector>
 
 #include "cli/commands.h"
 #include "cli/session.h"
 #include "cli/table.h"
 #include "cli/terminal.h"
+#include "control/finding.h"
 #include "control/json.h"
 #include "control/replica_replies.h"
 #include "disk/replica_reports.h"
 #include "disk/replicas.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
+#include "engine/base/progress.h"
 #include "engine/base/timestamps.h"
 #include "engine/base/types.h"
 #include "engine/base/units.h"
@@ -28,10 +34,39 @@ namespace {
 // Whether the user has named the replica itself, rather than its image.
 bool is_replica(const std::string& name, const Text& key) {
   if (names_replica(name)) return true;
+  if (std::error_code ignored;
+      !key && !is_rbd(name) && !std::filesystem::exists(name, ignored) && former_servers(name).empty())
+    throw Error(ENOENT, "'{}' does not exist; give an image, or a replica's folder or s3:// URL", name);
   if (!key) return false;
   throw Error(EINVAL, "'{}' is no folder or s3:// URL, and only those take --key; an image's server knows its key",
               name);
 }
+
+// A progress bar that also lets the first SIGINT or SIGTERM cancel the work, which then removes its hold and its files.
+class CancellingBar {
+ public:
+  explicit CancellingBar(const char* label) : bar_(label) {
+    struct sigaction action {};
+    action.sa_handler = [](int /*number*/) { interrupted = 1; };
+    action.sa_flags = static_cast<int>(SA_RESETHAND | SA_RESTART);
+    for (const int number : {SIGINT, SIGTERM}) {
+      if (struct sigaction before{}; sigaction(number, nullptr, &before) == 0 && before.sa_handler != SIG_IGN)
+        sigaction(number, &action, nullptr);
+    }
+  }
+
+  Progress callback() {
+    return [this](uint64_t done, uint64_t total) {
+      if (interrupted != 0) throw Error(ECANCELED, "interrupted");
+      bar_.show(done, total);
+    };
+  }
+
+ private:
+  static inline volatile sig_atomic_t interrupted = 0;
+
+  ProgressBar bar_;
+};
 
 std::string plain(const Json& text) { return escape_controls(text.get<std::string>()); }
 
@@ -76,8 +111,9 @@ void replica_list_command(const std::string& name, const Text& key, bool json, b
 }
 
 void replica_verify_command(const std::string& name, const Text& key) {
-  const Json report = is_replica(name, key) ? as_json(verify_replica({name, key}, ProgressBar("verifying").callback()))
-                                            : ask(name, Access::kRead, {{"command", "replica-verify"}}, "verifying");
+  const Json report = is_replica(name, key)
+                          ? as_json(verify_replica({name, key}, CancellingBar("verifying").callback()))
+                          : ask(name, Access::kRead, {{"command", "replica-verify"}}, "verifying");
   for (const Json& problem : report["problems"]) fmt::print("{}\n", plain(problem));
   if (!report["problems"].empty()) {
     throw Error(EBADMSG, "the replica '{}' is DAMAGED; put those objects back, or give the server a new replica",
@@ -85,8 +121,8 @@ void replica_verify_command(const std::string& name, const Text& key) {
   }
   if (report["lost_blocks"] != 0) {
     throw Error(EIO,
-                "{} block(s) were damaged in the image before they reached the replica; rewrite what `logdisk check` "
-                "lists, and later points will be whole",
+                "{} block(s) were damaged in the image before they reached the replica; rewrite the ranges that "
+                "`logdisk check` or a restore names, and later points will be whole",
                 report["lost_blocks"].dump());
   }
   fmt::print("{}: sound; {} point(s), {} snapshot(s), {} of data verified\n", plain(report["location"]),
@@ -98,7 +134,8 @@ void restore_command(const std::string& replica, const std::string& image, const
     throw Error(EINVAL, "the name after --at is empty; give one, or for the newest point leave the option out");
   const RestoreRequest request{options.at.value_or(""), options.lazy, options.force,
                                options.store_size ? std::optional(parse_size(*options.store_size)) : std::nullopt};
-  const Restored restored = restore_image({replica, options.key}, image, request, ProgressBar("restoring").callback());
+  const Restored restored =
+      restore_image({replica, options.key}, image, request, CancellingBar("restoring").callback());
   fmt::print(
       "restored {} as of {}{}: a disk of {}{}\n", escape_controls(image), escape_controls(restored.point),
       restored.point.ends_with(format_time(restored.time)) ? "" : fmt::format(" (@{})", format_time(restored.time)),

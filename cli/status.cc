@@ -102,9 +102,10 @@ void print_base(const Json& base) {
 void print_replica(const Json& replica) {
   const double lag = replica["lag_seconds"];
   line("replica", fmt::format("{}; {}", word(replica["location"]),
-                              replica["points"] == 0 ? "no point yet"
-                              : lag == 0             ? "up to date"
-                                                     : fmt::format("{:.1f} s behind", lag)));
+                              replica["fenced"].is_null() ? "not reached yet"
+                              : replica["points"] == 0    ? "no point yet"
+                              : lag == 0                  ? "up to date"
+                                                          : fmt::format("{:.1f} s behind", lag)));
   line("", fmt::format("{} point(s) in {}; {} sent and {} received in {} request(s)", word(replica["points"]),
                        size_text(replica["stored_bytes"]), size_text(replica["sent_bytes"]),
                        size_text(replica["received_bytes"]), word(replica["requests"])));

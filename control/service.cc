@@ -11,7 +11,6 @@
 #include "control/replica_replies.h"
 #include "control/replies.h"
 #include "control/session.h"
-#include "disk/replicas.h"
 #include "disk/reports.h"
 #include "disk/volume_request.h"
 #include "engine/base/error.h"
@@ -89,8 +88,8 @@ Reply Service::dispatch(const Json& request, const Progress& progress) {
   if (command.starts_with("volume-")) return {change_volume(command, request)};
   if (command == "replica-sync") return {as_json(disk_.sync_replica(progress))};
   // The server does these too, since only it may have the credentials.
-  if (command == "replica-list") return {as_json(list_replica(disk_.replica()))};
-  if (command == "replica-verify") return {as_json(verify_replica(disk_.replica(), progress))};
+  if (command == "replica-list") return {as_json(disk_.list_replica())};
+  if (command == "replica-verify") return {as_json(disk_.verify_replica(progress))};
   if (command == "evict") disk_.evict(request.at("id"));
   if (command == "evict" || command == "clients") return {as_json(disk_.clients())};
   if (command == "changes") return {backup_.changes(number(request.at("offset")))};

@@ -1,6 +1,8 @@
 // Opening and closing a Disk, and its commands. disk_reports.cc has the methods that only report.
 #include "disk/disk.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <cerrno>
 #include <chrono>
@@ -16,6 +18,7 @@
 #include "disk/export_name.h"
 #include "disk/image.h"
 #include "disk/open_image.h"
+#include "disk/replica_settings.h"
 #include "disk/reports.h"
 #include "disk/settings.h"
 #include "disk/snapshots.h"
@@ -100,12 +103,27 @@ void require_base(Engine& engine, const Settings& settings) {
     log(LogLevel::kWarning, "base= is ignored, since the image has no base, or has been flattened");
 }
 
+void warn_of_former_replica(DiskParts& parts, const Settings& settings) {
+  Engine& engine = parts.image.engine;
+  if (!settings.has_clients || settings.read_only) return;
+  const std::string record = parts.annex().recall(Annex::Memo::kReplica, engine.image_id());
+  if (!record.empty()) {
+    log(LogLevel::kWarning, fmt::format("the image's last server kept the replica '{}', but this one has no replica=",
+                                        ReplicaSettings::of_record(record).source.location));
+    parts.annex().remember(Annex::Memo::kReplica, engine.image_id(), {});
+  }
+  const Lock lock(engine.mutex());
+  if (settings.replica.has_key && !engine.base())
+    log(LogLevel::kWarning, "replica-key= is ignored, since there is no replica= and the image has all its data");
+}
+
 void require_replica(DiskParts& parts, const Settings& settings) {
-  if (!parts.replicator) return;
+  const uint64_t image_id = parts.image.engine.image_id();
+  if (!parts.replicator) return warn_of_former_replica(parts, settings);
   if (settings.read_only || !parts.image.engine.writable())
     throw Error(EROFS, "a read-only server cannot note what it has sent to a replica; leave out replica=");
   parts.replicator->probe();
-  parts.annex().remember(Annex::Memo::kReplica, parts.image.engine.image_id(), settings.replica.record());
+  parts.annex().remember(Annex::Memo::kReplica, image_id, settings.replica.record());
 }
 
 // Reading a damaged block heals it, if the replica has it.

@@ -12,7 +12,6 @@
 
 #include "disk/image.h"
 #include "disk/replica_reports.h"
-#include "disk/replicas.h"
 #include "disk/reports.h"
 #include "disk/settings.h"
 #include "disk/volume_request.h"
@@ -130,7 +129,9 @@ class Disk {
 
   // ---- The replica: the server's or, for a command, the last server's on this host. They throw ENOENT without one.
 
-  [[nodiscard]] ReplicaName replica() const;
+  [[nodiscard]] ReplicaContents list_replica() const;
+  // A server reports what this finds in its status, until a later call finds nothing.
+  ReplicaFindings verify_replica(const Progress& progress);
   // Returns once the replica has everything that was acknowledged before the call.
   ReplicaStatus sync_replica(const Progress& progress);
 

@@ -29,11 +29,19 @@ ReplicaSettings settings_of(DiskParts& parts) {
               "replica itself to list or verify it");
 }
 
+ReplicaName replica_of(DiskParts& parts) {
+  const replica::Source source = settings_of(parts).source;
+  return {source.location, source.key_path.empty() ? std::nullopt : std::optional(source.key_path)};
+}
+
 }  // namespace
 
-ReplicaName Disk::replica() const {
-  const replica::Source source = settings_of(*parts_).source;
-  return {source.location, source.key_path.empty() ? std::nullopt : std::optional(source.key_path)};
+ReplicaContents Disk::list_replica() const { return logdisk::list_replica(replica_of(*parts_)); }
+
+ReplicaFindings Disk::verify_replica(const Progress& progress) {
+  ReplicaFindings findings = logdisk::verify_replica(replica_of(*parts_), progress);
+  if (parts_->replicator) parts_->replicator->set_damage(findings.problems.empty() ? "" : findings.problems.front());
+  return findings;
 }
 
 ReplicaStatus Disk::sync_replica(const Progress& progress) {

@@ -59,6 +59,9 @@ std::shared_ptr<Base> base_of(const Header& header, Annex& annex, Clock& clock, 
   if (!settings.base.empty())
     named.source = {replica::parse_location(settings.base), settings.replica.source.key_path,
                     settings.replica.source.bucket};
+  const ReplicaSettings& given = settings.replica;
+  if (given.has_key && (!given.is_set() || given.source.location == named.source.location))
+    named.source.key_path = given.source.key_path;
   return replica::make_restored_base(item, named.source, clock, [&annex, image_id, record = named.record()] {
     annex.remember(Annex::Memo::kBase, image_id, record);
   });
@@ -72,7 +75,7 @@ std::unique_ptr<Healer> healer_of(const Header& header, Annex& annex, Clock& clo
                                     ? settings.replica
                                     : ReplicaSettings::of_record(annex.recall(Annex::Memo::kReplica, image_id));
   if (!named.is_set()) return nullptr;
-  return std::make_unique<ReplicaHealer>(named.source, clock, image_id, writable && !settings.read_only);
+  return std::make_unique<ReplicaHealer>(named.source, clock, writable && !settings.read_only);
 }
 
 // A server opens only the path that its operator gave. A command has no such parameter, and tries the root's.

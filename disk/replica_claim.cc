@@ -1,20 +1,32 @@
 #include "disk/replica_claim.h"
 
+#include <array>
+#include <cerrno>
 #include <optional>
+#include <span>
 #include <string>
 #include <utility>
 
-#include "disk/replica_healer.h"
 #include "disk/replica_shipment.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/padded_text.h"
 #include "engine/base/types.h"
+#include "engine/format/checksum.h"
 #include "engine/format/format.h"
 #include "replica/format.h"
 #include "replica/retention.h"
 
 namespace logdisk {
+namespace {
+
+// What a head says in place of its image's id, which must stay secret.
+uint64_t image_tag(uint64_t image_id) {
+  const std::array words{image_id, ~image_id};
+  return hash_of(std::as_bytes(std::span(words)));
+}
+
+}  // namespace
 
 ReplicaMarks ReplicaClaim::marks() const {
   const Lock lock(engine_.mutex());
@@ -23,9 +35,12 @@ ReplicaMarks ReplicaClaim::marks() const {
 
 void ReplicaClaim::require_ours(const replica::Archive& archive, const std::optional<replica::Head>& newest) const {
   const std::string& location = archive.link.source().location;
-  if (has_claimed_ && !newest) {
-    throw Error(replica::kNotOurs,
-                "the replica '{}' has gone; mount or put it back, or restart the server to begin a new one", location);
+  // A mount may be missing, and a new replica in its place would be on the wrong disk.
+  if (!newest && (has_claimed_ || (marks().location == location_tag(archive) && !may_take_over_))) {
+    throw Error(
+        ENOENT,
+        "the replica '{}' has gone; mount or put it back, or start the server with takeover=true to begin a new one",
+        location);
   }
   if (!newest) return;
   const replica::Ledger& ledger = newest->ledger;
@@ -36,6 +51,12 @@ void ReplicaClaim::require_ours(const replica::Archive& archive, const std::opti
                 text_of(ledger.host), location);
   }
   if (marks().has(ledger.mark) || (may_take_over_ && !has_claimed_)) return;
+  if (has_claimed_) {
+    throw Error(
+        replica::kNotOurs,
+        "the replica '{}' has lost its newest uploads; put those back, or restart the server with takeover=true",
+        location);
+  }
   throw Error(replica::kNotOurs,
               "the replica '{}' belongs to {}, last served on {}; give another replica=, or add takeover=true to make "
               "this image its writer",
@@ -49,7 +70,12 @@ void ReplicaClaim::claim(replica::Publisher& publisher) {
     require_ours(publisher.archive(), newest);
     if (!newest) newest = begin_replica(publisher.archive());
     make_ours(*newest);
-    if (publisher.claim(std::move(*newest), writer_)) return void(has_claimed_ = true);
+    if (!publisher.claim(std::move(*newest), writer_)) continue;
+    const bool is_first = !std::exchange(has_claimed_, true);
+    publisher.remove_orphans();
+    // With a new mark, a copy that was made before this opening cannot take the replica from it.
+    if (is_first) Shipment(engine_, publisher, 0).publish();
+    return;
   }
   throw Error(EAGAIN, "another server is writing to the replica '{}'; stop that one",
               publisher.archive().link.source().location);

@@ -22,7 +22,7 @@ class ReplicaClaim {
  public:
   ReplicaClaim(Engine& engine, bool takeover) : engine_(engine), may_take_over_(takeover) {}
 
-  // Throws replica::kNotOurs unless claim() would go ahead. It writes nothing.
+  // Throws replica::kNotOurs, or ENOENT for a replica that has gone, unless claim() would go ahead. It writes nothing.
   void require_ours(const replica::Archive& archive, const std::optional<replica::Head>& newest) const
       EXCLUDES(engine_lock);
   // Begins a term. The image must be active.

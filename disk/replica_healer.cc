@@ -4,7 +4,9 @@
 
 #include <array>
 #include <chrono>
+#include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <span>
 
@@ -12,8 +14,9 @@
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
 #include "engine/base/mutex.h"
-#include "engine/format/checksum.h"
+#include "engine/base/stripe_set.h"
 #include "replica/edition_reader.h"
+#include "replica/fetch.h"
 #include "replica/format.h"
 #include "replica/index.h"
 #include "replica/link.h"
@@ -27,22 +30,18 @@ constexpr std::chrono::seconds kHealingDeadline(10);
 constexpr std::chrono::seconds kHealingRest(10);
 // A run of blocks that the replica lacks asks for a newer head only this often.
 constexpr std::chrono::milliseconds kHeadLifetime(100);
+constexpr size_t kMostLinesTried = 8;
 
 }  // namespace
 
-uint64_t image_tag(uint64_t image_id) {
-  const std::array words{image_id, ~image_id};
-  return hash_of(std::as_bytes(std::span(words)));
-}
-
-bool ReplicaHealer::find_copy(const Wanted& wanted, Block& copy) {
+bool ReplicaHealer::find_copy(const Wanted& wanted, Block& copy, const std::function<bool()>& is_right) {
   const MutexLock lock(mutex_);
   if (clock_.elapsed() < resting_until_) return false;
   try {
     if (!archive_) archive_ = std::make_unique<replica::Archive>(source_, clock_, replica::Link::Limits{.tries = 3});
     archive_->link.set_deadline(clock_.elapsed() + kHealingDeadline);
     try {
-      if (head_ && look_up(wanted, copy)) return true;
+      if (head_ && look_up(wanted, copy, is_right)) return true;
       if (head_ && clock_.elapsed() - head_read_ < kHeadLifetime) return false;
     } catch (const Error& error) {
       // What an old head names may have been collected.
@@ -50,7 +49,7 @@ bool ReplicaHealer::find_copy(const Wanted& wanted, Block& copy) {
     }
     head_ = archive_->require_newest_head();
     head_read_ = clock_.elapsed();
-    return look_up(wanted, copy);
+    return look_up(wanted, copy, is_right);
   } catch (const Error& error) {
     if (error.code() != replica::kObjectError) resting_until_ = clock_.elapsed() + kHealingRest;
     log(LogLevel::kWarning, fmt::format("a damaged block cannot be healed: {}", error.what()));
@@ -58,14 +57,23 @@ bool ReplicaHealer::find_copy(const Wanted& wanted, Block& copy) {
   }
 }
 
-bool ReplicaHealer::look_up(const Wanted& wanted, Block& copy) {
-  const replica::Line* line = head_->line_of(wanted.volume);
-  if (head_->ledger.image != image_ || line == nullptr || wanted.birth > line->sent) return false;
-  if (wanted.marks && !wanted.marks->has(head_->ledger.mark)) return false;
-  const replica::Edition edition{line->id, wanted.death - 1};
-  replica::EditionReader(*archive_, *head_, edition, replica::IndexReader::Pace::kLookUp)
-      .read(wanted.block, {&copy, 1});
-  return true;
+bool ReplicaHealer::look_up(const Wanted& wanted, Block& copy, const std::function<bool()>& is_right) {
+  // The lines from before a repair or a takeover may have it too.
+  size_t tried = 0;
+  for (size_t i = head_->lines.size(); i-- > 0 && tried < kMostLinesTried;) {
+    const replica::Line& line = head_->lines[i];
+    const bool is_current = line.volume == wanted.volume && wanted.birth <= line.sent;
+    if (line.name != wanted.name || (!is_current && replica::takes_versions(line))) continue;
+    if (wanted.marks && (!is_current || !wanted.marks->has(head_->ledger.mark))) continue;
+    ++tried;
+    const replica::EditionReader reader(*archive_, *head_, {line.id, wanted.death - 1},
+                                        replica::IndexReader::Pace::kLookUp);
+    const replica::Piece piece = reader.look(stripe_of(wanted.block))[wanted.block.value % kStripeBlocks];
+    copy = {};
+    if (piece.content == replica::Content::kData) replica::fetch_blocks(*archive_, {{piece, copy.data()}});
+    if (is_right()) return true;
+  }
+  return false;
 }
 
 }  // namespace logdisk

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <utility>
@@ -17,24 +18,20 @@
 
 namespace logdisk {
 
-// What a head says in place of its image's id, which must stay secret.
-uint64_t image_tag(uint64_t image_id);
-
 class ReplicaHealer final : public Healer {
  public:
   // It touches neither the replica nor its key before a block is damaged.
-  ReplicaHealer(replica::Source source, Clock& clock, uint64_t image_id, bool may_rewrite)
-      : source_(std::move(source)), clock_(clock), image_(image_tag(image_id)), may_rewrite_(may_rewrite) {}
+  ReplicaHealer(replica::Source source, Clock& clock, bool may_rewrite)
+      : source_(std::move(source)), clock_(clock), may_rewrite_(may_rewrite) {}
 
-  bool find_copy(const Wanted& wanted, Block& copy) override;
+  bool find_copy(const Wanted& wanted, Block& copy, const std::function<bool()>& is_right) override;
   [[nodiscard]] bool may_rewrite() const override { return may_rewrite_; }
 
  private:
-  bool look_up(const Wanted& wanted, Block& copy) REQUIRES(mutex_);
+  bool look_up(const Wanted& wanted, Block& copy, const std::function<bool()>& is_right) REQUIRES(mutex_);
 
   const replica::Source source_;
   Clock& clock_;
-  const uint64_t image_;
   const bool may_rewrite_;
   Mutex mutex_;
   std::unique_ptr<replica::Archive> archive_ GUARDED_BY(mutex_);

@@ -215,6 +215,7 @@ void Pass::send(Window& window) {
   }
   sending_.shipment.packs.add_blocks(with_data, [&](size_t i) { return contents[i]->data(); });
   sending_.shipment.add(window.pieces);
+  sending_.publisher.head.ledger.lost_blocks += lost;
   if (lost == 0) return;
   log(LogLevel::kError,
       fmt::format("{} damaged block(s) go to the replica as lost; rewrite what `logdisk check` lists", lost));

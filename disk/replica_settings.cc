@@ -20,6 +20,7 @@ constexpr uint64_t kLeastBytesPerSecond = 16 * kKiB;
 
 bool ReplicaSettings::set(std::string_view key, std::string_view value) {
   if (key == "replica") {
+    if (is_set()) throw Error(EINVAL, "replica= is given twice, but a server keeps only one; leave one out");
     source.location = replica::parse_location(value);
     return true;
   }
@@ -43,8 +44,8 @@ bool ReplicaSettings::set(std::string_view key, std::string_view value) {
   return has_tuning = true;
 }
 
-void ReplicaSettings::validate(bool has_base) const {
-  if (!is_set() && (has_tuning || (has_key && !has_base)))
+void ReplicaSettings::validate() const {
+  if (!is_set() && has_tuning)
     throw Error(EINVAL, "the replica- parameters have no effect by themselves; give replica= too");
   if (replica::is_s3(source.location) && !has_key) {
     throw Error(EINVAL,

@@ -26,8 +26,8 @@ struct ReplicaSettings {
   [[nodiscard]] bool is_set() const { return !source.location.empty(); }
   // Takes a plugin parameter. Returns false for an unknown key, and throws EINVAL for a bad value.
   bool set(std::string_view key, std::string_view value);
-  // Throws EINVAL unless the parameters suit each other. A key may be for a base instead.
-  void validate(bool has_base) const;
+  // Throws EINVAL unless the parameters suit each other. A key by itself may be for a lazily restored image.
+  void validate() const;
 
   // What a host keeps on record, so that commands find the replica of an image that is not served.
   [[nodiscard]] std::string record() const;

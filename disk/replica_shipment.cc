@@ -7,6 +7,7 @@
 
 #include "engine/base/engine_lock.h"
 #include "engine/base/types.h"
+#include "engine/format/checksum.h"
 #include "replica/collector.h"
 #include "replica/index.h"
 #include "replica/run_writer.h"
@@ -20,13 +21,17 @@ constexpr std::chrono::minutes kLongestUnpublished(1);
 
 }  // namespace
 
-uint64_t renew_marks(Engine& engine, uint64_t sent) {
+uint64_t renew_marks(Engine& engine, uint64_t sent, uint32_t location) {
   const uint64_t mark = replica::random_id();
   Lock lock(engine.mutex());
   while (!engine.admit(lock, {})) continue;
-  engine.cuts().set_marks({sent, mark});
+  engine.cuts().set_marks({sent, mark, location});
   engine.flush_now(lock);
   return mark;
+}
+
+uint32_t location_tag(const replica::Archive& archive) {
+  return static_cast<uint32_t>(hash_of(std::as_bytes(std::span(archive.link.source().location)))) | 1;
 }
 
 void Shipment::add(std::span<const replica::Piece> pieces) {
@@ -53,7 +58,7 @@ void Shipment::upload() {
 void Shipment::publish() {
   upload();
   // The replica must never have what a crash could take from the image, or what a copy with its mark lacks.
-  publisher_.head.ledger.mark = renew_marks(engine_, publisher_.head.ledger.mark);
+  publisher_.head.ledger.mark = renew_marks(engine_, publisher_.head.ledger.mark, location_tag(publisher_.archive()));
   publisher_.publish();
   published_ = engine_.clock().elapsed();
 }

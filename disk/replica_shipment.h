@@ -11,6 +11,7 @@
 #include "engine/base/engine_lock.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/engine.h"
+#include "replica/archive.h"
 #include "replica/format.h"
 #include "replica/head.h"
 #include "replica/pack_writer.h"
@@ -19,7 +20,10 @@
 namespace logdisk {
 
 // Gives the image a new mark beside `sent`, and makes it durable with all that came before. Returns that mark.
-uint64_t renew_marks(Engine& engine, uint64_t sent) EXCLUDES(engine_lock);
+uint64_t renew_marks(Engine& engine, uint64_t sent, uint32_t location = 0) EXCLUDES(engine_lock);
+
+// For ReplicaMarks. It is never zero.
+uint32_t location_tag(const replica::Archive& archive);
 
 class Shipment {
  public:

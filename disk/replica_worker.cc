@@ -26,6 +26,7 @@ namespace {
 constexpr double kMostRestPerWork = 3;
 constexpr Duration kFirstBackOff = std::chrono::seconds(1);
 constexpr Duration kLongestBackOff = std::chrono::seconds(30);
+constexpr Duration kCancellingTime = std::chrono::seconds(3);
 
 Duration processor_time(clockid_t of) {
   timespec time{};
@@ -35,19 +36,29 @@ Duration processor_time(clockid_t of) {
 
 }  // namespace
 
-void ReplicaWorker::start() {
-  thread_ = std::thread([this] { run(); });
+ReplicaWorker::~ReplicaWorker() {
+  stop({});
+  if (thread_.joinable()) thread_.join();
 }
 
-void ReplicaWorker::stop(Duration patience) {
-  if (!thread_.joinable()) return;
-  {
-    const MutexLock lock(mutex_);
-    deadline_ = clock_.elapsed() + patience;
-    replicator_.set_deadline(*deadline_);
-  }
+void ReplicaWorker::start() {
+  const MutexLock lock(mutex_);
+  thread_ = std::thread([this] {
+    run();
+    const MutexLock ending(mutex_);
+    is_running_ = false;
+    changed_.notify_all();
+  });
+  is_running_ = true;
+}
+
+bool ReplicaWorker::stop(Duration patience) {
+  MutexLock lock(mutex_);
+  if (deadline_) return !is_running_;
+  deadline_ = clock_.elapsed() + patience;
+  replicator_.set_deadline(*deadline_);
   changed_.notify_all();
-  thread_.join();
+  return changed_.wait_for(lock, patience + kCancellingTime, [this]() REQUIRES(mutex_) { return !is_running_; });
 }
 
 void ReplicaWorker::sync(const Progress& progress) {

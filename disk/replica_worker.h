@@ -26,11 +26,11 @@ class ReplicaWorker {
       : replicator_(replicator), clock_(clock), activity_(std::move(activity)) {}
   ReplicaWorker(const ReplicaWorker&) = delete;
   ReplicaWorker& operator=(const ReplicaWorker&) = delete;
-  ~ReplicaWorker() { stop({}); }
+  ~ReplicaWorker();
 
   void start();
-  // Ends the thread, after a last upload of up to `patience`.
-  void stop(Duration patience);
+  // Ends the thread, after a last upload of up to `patience`. Returns false if it is stuck, as on a folder that hangs.
+  bool stop(Duration patience);
   // Returns once the replica has all that came before the call, or throws the error that prevents it.
   void sync(const Progress& progress);
 
@@ -63,6 +63,7 @@ class ReplicaWorker {
   Mutex mutex_;
   std::condition_variable changed_;
   std::optional<Duration> deadline_ GUARDED_BY(mutex_);  // Set once it is to stop.
+  bool is_running_ GUARDED_BY(mutex_) = false;
   // Each call of sync() takes a number. Those up to `answered_` have their `outcome_`.
   uint64_t asked_ GUARDED_BY(mutex_) = 0;
   uint64_t answered_ GUARDED_BY(mutex_) = 0;

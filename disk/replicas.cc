@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <cstdint>
 #include <exception>
 #include <filesystem>
@@ -14,6 +15,7 @@
 
 #include "disk/restorer.h"
 #include "engine/base/clock.h"
+#include "engine/base/error.h"
 #include "engine/base/padded_text.h"
 #include "engine/format/point.h"
 #include "engine/store/host_annex.h"
@@ -36,8 +38,6 @@ replica::Source source_of(const ReplicaName& name) {
   return {replica::parse_location(name.location), replica::parse_key_path(name.key_path.value_or("none"))};
 }
 
-bool is_listed_snapshot(const replica::Stop& stop) { return replica::is_snapshot(stop) && stop.listed != 0; }
-
 }  // namespace
 
 bool names_replica(const std::string& text) {
@@ -52,11 +52,9 @@ ReplicaContents list_replica(const ReplicaName& name) {
   ReplicaContents contents{archive.link.source().location, archive.sealer()->preamble().encrypted != 0,
                            text_of(head.ledger.host), head.ledger.stored};
   for (const replica::Instant& instant : head.instants) contents.points.push_back(replica::as_time(instant.time));
-  for (const replica::Stop& stop : head.stops) {
-    if (is_listed_snapshot(stop))
-      contents.snapshots.push_back(
-          {replica::export_name_of(head, stop), replica::as_time(stop.time), stop.size.bytes()});
-  }
+  for (const replica::Stop* stop : replica::listed_snapshots(head))
+    contents.snapshots.push_back(
+        {replica::export_name_of(head, *stop), replica::as_time(stop->time), stop->size.bytes()});
   std::ranges::stable_sort(contents.snapshots, {}, &ReplicaContents::Snapshot::time);
   for (const replica::Stop& stop : head.stops_at(head.instants.empty() ? 0 : head.instants.back().time))
     contents.volumes.push_back({text_of(head.line(stop.line).name), stop.size.bytes()});
@@ -77,14 +75,18 @@ ReplicaFindings verify_replica(const ReplicaName& name, const Progress& progress
     held.renew();
     progress(done, total);
   });
-  return {archive.link.source().location, std::move(verdict.problems),
-          head.instants.size(),           static_cast<uint64_t>(std::ranges::count_if(head.stops, is_listed_snapshot)),
-          verdict.verified_bytes,         verdict.lost_blocks};
+  return {archive.link.source().location,         std::move(verdict.problems), head.instants.size(),
+          replica::listed_snapshots(head).size(), verdict.verified_bytes,      verdict.lost_blocks};
 }
 
 Restored restore_image(const ReplicaName& name, const std::string& image, const RestoreRequest& request,
                        const Progress& progress) {
   Clock clock;
+  if (std::error_code ignored; request.lazy && name.key_path && *name.key_path != "none" &&
+                               (name.key_path->starts_with("/dev/fd/") || *name.key_path == "/dev/stdin" ||
+                                std::filesystem::is_other(*name.key_path, ignored))) {
+    throw Error(EINVAL, "a lazy image reads its key again at each start; give --key a file that lasts");
+  }
   Restorer restorer(source_of(name), clock, request, "logdisk restore to " + image);
   const bool is_new_file = !is_rbd(image) && access(image.c_str(), F_OK) != 0;
   const std::unique_ptr<Store> store = create_store(image, restorer.geometry().store_bytes(), request.force);

@@ -45,12 +45,15 @@ auto Replicator::guarded(Work work) {
     return work();
   } catch (const std::exception& error) {
     // A bad head stops everything, but only until it is put back.
-    if (code_of(error) == replica::kObjectError && is_claimed_) bad_object_ = error.what();
+    if (const auto* ours = dynamic_cast<const Error*>(&error); is_claimed_ && code_of(error) == replica::kObjectError) {
+      set_damage(std::string(ours->cause()));
+    } else if (code_of(error) != ECANCELED) {
+      note_error(error.what());
+    }
     is_claimed_ = false;
     collector_.reset();
     publisher_.reset();
     if (code_of(error) == EIO) ++failed_reads_;
-    if (code_of(error) != ECANCELED) note_error(error.what());
     throw;
   }
 }
@@ -60,7 +63,7 @@ void Replicator::probe() {
   try {
     claim_.require_ours(archive_, archive_.newest_head());
   } catch (const Error& error) {
-    if (error.code() == replica::kNotOurs || error.code() == EKEYREJECTED) throw;
+    if (error.code() == replica::kNotOurs || error.code() == EKEYREJECTED || error.code() == ENOTDIR) throw;
   }
   set_deadline(Duration::max());
   archive_.link.reconnect();
@@ -104,9 +107,9 @@ bool Replicator::send(const Pause& pause) {
       const MutexLock lock(mutex_);
       is_behind_ = true;
     }
-    const size_t fixed_runs = !bad_object_.empty() ? publisher_->head.runs.size()
-                              : collector_         ? collector_->own_runs()
-                                                   : 0;
+    const size_t fixed_runs = !damage().empty() ? publisher_->head.runs.size()
+                              : collector_      ? collector_->own_runs()
+                                                : 0;
     Shipment shipment(engine_, *publisher_, fixed_runs);
     const Sending sending{engine_, backlog_, *publisher_, shipment, failed_reads_ >= kRoundsPerDamage, pause};
     const bool is_whole = Round(image_, backlog_, sending, settings.keep).run();
@@ -122,11 +125,11 @@ void Replicator::confirm() {
     connect();
     publisher_->require_newest();
   });
-  if (!bad_object_.empty()) throw Error(replica::kObjectError, "{}", bad_object_);
+  if (const std::string problem = damage(); !problem.empty()) throw Error(replica::kObjectError, "{}", problem);
 }
 
 bool Replicator::wants_collecting() const {
-  return publisher_ && bad_object_.empty() &&
+  return publisher_ && damage().empty() &&
          (collector_ || replica::Collector::is_due(publisher_->head, settings.limits));
 }
 
@@ -150,7 +153,7 @@ void Replicator::note_head(const replica::Head& head) {
 void Replicator::note_error(const std::string& message) {
   const MutexLock lock(mutex_);
   ++status_.errors;
-  status_.failing = true;
+  status_.failing = is_behind_ = true;
   status_.last_error = message;
   status_.last_error_time = engine_.clock().wall();
 }
@@ -162,10 +165,23 @@ void Replicator::note_progress(bool is_current, Duration as_of) {
         "use `logdisk resize --store-size`, or raise replica-rate=");
   }
   const MutexLock lock(mutex_);
-  is_behind_ = false;
-  current_at_ = as_of;
-  status_.failing = !bad_object_.empty();
-  if (status_.failing) status_.last_error = bad_object_;
+  status_.failing = is_behind_ = !damage_.empty();
+  status_.failing ? void(status_.last_error = damage_) : void(current_at_ = as_of);
+}
+
+std::string Replicator::damage() const {
+  const MutexLock lock(mutex_);
+  return damage_;
+}
+
+void Replicator::set_damage(const std::string& problem) {
+  const std::string message =
+      problem.empty()
+          ? ""
+          : fmt::format("{}; put it back and run `logdisk replica verify`, or give the server a new replica", problem);
+  if (!problem.empty()) note_error(message);
+  const MutexLock lock(mutex_);
+  damage_ = message;
 }
 
 ReplicaStatus Replicator::status() const {

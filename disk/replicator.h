@@ -45,6 +45,8 @@ class Replicator {
   // ---- Any thread may call these.
 
   [[nodiscard]] ReplicaStatus status() const EXCLUDES(engine_lock);
+  // The outcome of verifying the replica: a problem, or empty for none.
+  void set_damage(const std::string& problem);
   // From that reading of Clock::elapsed() on, requests are cancelled.
   void set_deadline(Duration deadline) { archive_.link.set_deadline(deadline); }
 
@@ -52,6 +54,7 @@ class Replicator {
 
  private:
   void connect();
+  [[nodiscard]] std::string damage() const;
   [[nodiscard]] bool has_news() EXCLUDES(engine_lock);
   void note_head(const replica::Head& head);
   void note_error(const std::string& message);
@@ -68,10 +71,11 @@ class Replicator {
   bool is_claimed_ = false;
   std::optional<replica::Collector> collector_;
   unsigned failed_reads_ = 0;  // The rounds in a row that met a damaged block.
-  std::string bad_object_;     // What stopped collecting, for as long as the server runs.
 
   mutable Mutex mutex_;  // Taken last.
   ReplicaStatus status_ GUARDED_BY(mutex_);
+  // A bad object. Uploads go on, but nothing is merged or collected, and the replica never counts as current.
+  std::string damage_ GUARDED_BY(mutex_);
   bool is_behind_ GUARDED_BY(mutex_) = true;  // Apart from the changes that the engine has noted since the last cut.
   // The reading of Clock::elapsed() up to which the replica is known to have everything.
   Duration current_at_ GUARDED_BY(mutex_);

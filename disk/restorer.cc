@@ -1,5 +1,7 @@
 #include "disk/restorer.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <cerrno>
 #include <cstddef>
@@ -12,24 +14,27 @@
 
 #include "disk/replica_reports.h"
 #include "disk/replica_settings.h"
-#include "disk/settings.h"
+#include "disk/unfinished_store.h"
+#include "disk/volume_names.h"
 #include "disk/volume_request.h"
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
+#include "engine/base/logging.h"
 #include "engine/base/padded_text.h"
 #include "engine/base/progress.h"
 #include "engine/base/sizes.h"
 #include "engine/base/stripe_set.h"
 #include "engine/base/types.h"
 #include "engine/base/units.h"
+#include "engine/figures.h"
 #include "engine/format/format.h"
 #include "engine/store/annex.h"
 #include "engine/store/store.h"
 #include "recovery/create.h"
-#include "recovery/header.h"
 #include "recovery/roll_forward.h"
+#include "replica/edition_reader.h"
 #include "replica/fetch.h"
 #include "replica/head.h"
 #include "replica/index.h"
@@ -45,11 +50,6 @@ bool is_same(const replica::Piece& one, const replica::Piece& other) {
          (one.content != replica::Content::kData || (one.unit == other.unit && one.slot == other.slot));
 }
 
-void write_superblocks(Store& store, Block& superblock) {
-  for (const Pba place : kSuperblockPlaces) store.write_block(place, superblock);
-  store.sync();
-}
-
 }  // namespace
 
 Restorer::Restorer(const replica::Source& source, Clock& clock, const RestoreRequest& request,
@@ -58,7 +58,9 @@ Restorer::Restorer(const replica::Source& source, Clock& clock, const RestoreReq
       archive_(source, clock),
       held_(archive_, holder),
       choice_(replica::choose_point(held_.head(), request.at, clock.wall())),
-      geometry_(plan()) {}
+      geometry_(plan()) {
+  require_feasible();
+}
 
 Geometry Restorer::plan() const {
   const replica::Ledger& ledger = held_.head().ledger;
@@ -70,118 +72,151 @@ Geometry Restorer::plan() const {
   return is_kept ? original : plan_geometry({size.bytes(), request_.store_bytes, {}, true});
 }
 
-Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
-  progress_ = progress;
-  const uint64_t image_id = random_number();
-  format_store(store, geometry_, image_id, request_.lazy ? hold_as_base() : BaseItem{});
-  Header header = begin_recovery(store, annex.image_name());
-  annex.remove_memory(0);
+void Restorer::require_feasible() {
+  if (request_.lazy) held_.require_placed();
+  if (!request_.store_bytes && (!request_.lazy || held_.head().ledger.lost_blocks == 0)) return;
+  const replica::Stop& main = choice_.volumes.front().stop;
+  uint64_t with_data = 0;
+  find_differences(
+      {RestoreStep::Kind::kCopy, {"", main.size}, {}, main.edition}, [&](const Differences& blocks, Lba /*next*/) {
+        for (const auto& [block, piece] : blocks) {
+          if (request_.lazy && piece.content == replica::Content::kLost) {
+            throw Error(EIO,
+                        "the block at offset {} was damaged before it reached the replica, so the disk could never all "
+                        "arrive; restore without --lazy, which names such ranges, or an earlier point",
+                        byte_offset(block));
+          }
+          with_data += piece.content == replica::Content::kData ? 1 : 0;
+        }
+      });
+  if (!request_.store_bytes || with_data <= geometry_.expected_capacity_blocks()) return;
+  throw Error(ENOSPC, "the disk has {} of data, but a store of {} holds only {}; give a larger --store-size",
+              format_size(with_data * kBlockBytes), format_size(geometry_.store_bytes()),
+              format_size(geometry_.expected_capacity_blocks() * kBlockBytes));
+}
 
-  Settings settings{.cache_bytes = 64 * kMiB, .has_clients = false};
+Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
+  const uint64_t image_id = random_number();
+  UnfinishedStore unfinished(store);
+  format_store(unfinished, geometry_, image_id, request_.lazy ? as_base() : BaseItem{});
+  annex.remove_memory(0);
   // Writing whole blocks never reads the base, so the image need not find it.
   Annex nothing_kept;
-  OpenImage image(store, nothing_kept, archive_.link.clock(), header, settings, random_number());
+  OpenImage image(unfinished, nothing_kept, archive_.link.clock(), begin_recovery(unfinished, annex.image_name()),
+                  {.cache_bytes = 64 * kMiB, .has_clients = false}, random_number());
   image.activate();
-  // Only now, since activating mends them.
-  Block none{};
-  write_superblocks(store, none);
-  restore_volumes(image);
+  take_steps(image, progress);
+  image.prune_all();
+  set_quotas(image);
+
   Lock lock(image.engine.mutex());
+  const Space space = image.engine.space();
+  const uint64_t store_bytes = image.engine.geometry().store_bytes();
+  lock.unlock();
+  // The main disk fitted in the original store, but perhaps not beside volumes that now share less with it.
+  if (request_.lazy && !request_.store_bytes && space.used_blocks > 0 && space.spare_blocks() < geometry_.disk_blocks)
+    image.grow({.store_bytes = store_bytes + space.used_blocks * kBlockBytes / 4 * 5});
+  lock.lock();
   image.engine.flush_now(lock);
-  Restored restored{choice_.name, choice_.time, image.engine.geometry().sizes(), targets_.size() - 1};
+  Restored restored{choice_.name, choice_.time, image.engine.geometry().sizes(), choice_.volumes.size() - 1};
   lock.unlock();
   image.checkpointer.run_if_changed();
   image.lineage.close();
-  for (size_t i = 0; i < targets_.size(); ++i) {
-    if (!targets_[i].lost.empty()) restored.lost[choice_.volumes[i].name] = targets_[i].lost.byte_ranges();
+  for (const auto& [volume, blocks] : lost_) {
+    if (!blocks.empty()) restored.lost[volume] = blocks.byte_ranges();
   }
-  if (request_.lazy) annex.remember(Annex::Memo::kBase, image_id, ReplicaSettings{archive_.link.source()}.record());
-  write_superblocks(store, header.superblock);
+  progress(1, 1);
+  if (request_.lazy) {
+    held_.make_lasting();
+    annex.remember(Annex::Memo::kBase, image_id, ReplicaSettings{archive_.link.source()}.record());
+  }
+  unfinished.finish();
   if (request_.lazy) held_.keep();
   return restored;
 }
 
-BaseItem Restorer::hold_as_base() {
+BaseItem Restorer::as_base() const {
   const replica::Stop& stop = choice_.volumes.front().stop;
   BaseItem base{.size = stop.size,
-                .restored = {archive_.sealer()->preamble().replica_id, held_.head().ledger.number, held_.make_lasting(),
+                .restored = {archive_.sealer()->preamble().replica_id, held_.head().ledger.number, held_.lasting_id(),
                              stop.edition.line.value, stop.edition.version}};
   set_text(base.source, archive_.link.source().location);
   return base;
 }
 
-void Restorer::restore_volumes(OpenImage& image) {
-  for (const replica::ChosenVolume& volume : choice_.volumes) total_blocks_ += volume.stop.size.blocks;
-  targets_.reserve(choice_.volumes.size());
-  for (const replica::ChosenVolume& volume : choice_.volumes) {
-    const Target* source = nearest_to(volume.stop);
-    Target& target =
-        targets_.emplace_back(Target{kMainDisk, volume.stop, source != nullptr ? source->lost : RangeSet()});
-    if (!volume.name.empty()) target.id = add_volume(image, volume, source);
-    if (!volume.name.empty() || !request_.lazy)
-      copy(image, target, source != nullptr ? source->stop.edition : replica::Edition{});
-    done_blocks_ += volume.stop.size.blocks;
-  }
-  // A volume that shares less than it did may be over its quota.
-  for (size_t i = 1; i < targets_.size(); ++i) {
-    Lock lock(image.engine.mutex());
-    if (const uint64_t quota = targets_[i].stop.quota_blocks; quota != 0)
-      image.volumes.change(lock, {.name = choice_.volumes[i].name, .quota_bytes = quota * kBlockBytes});
+void Restorer::take_steps(OpenImage& image, const Progress& progress) {
+  const std::vector<RestoreStep> steps = plan_restore(held_.head(), choice_, request_.lazy);
+  uint64_t total = 0;
+  for (const RestoreStep& step : steps) total += step.kind == RestoreStep::Kind::kCopy ? step.volume.size.blocks : 0;
+  uint64_t done = 0;
+  for (const RestoreStep& step : steps) {
+    if (step.kind == RestoreStep::Kind::kCreate) {
+      create(image, step);
+    } else if (step.kind == RestoreStep::Kind::kRemove) {
+      lost_.erase(step.volume.name);
+      Lock lock(image.engine.mutex());
+      image.volumes.remove(lock, step.volume.name);
+    } else {
+      find_differences(step, [&](const Differences& blocks, Lba next) {
+        write(image, step.volume.name, blocks);
+        progress(done + next.value, total);
+      });
+      done += step.volume.size.blocks;
+    }
   }
 }
 
-// It is empty, or a clone of `source` if there is one.
-VolumeId Restorer::add_volume(OpenImage& image, const replica::ChosenVolume& volume, const Target* source) const {
-  const VolumeRequest sized{volume.name, {.disk_bytes = volume.stop.size.bytes(), .exact = true}};
-  VolumeRequest request = sized;
-  if (source != nullptr) request = {.name = volume.name, .source = choice_.volumes[source - targets_.data()].name};
+void Restorer::create(OpenImage& image, const RestoreStep& step) {
+  const VolumeRequest sized{step.volume.name, {.disk_bytes = step.volume.size.bytes(), .exact = true}};
   VolumeId id;
   with_room(image, [&] {
     Lock lock(image.engine.mutex());
-    if (!id) id = image.volumes.create(lock, request);
-    if (image.engine.volumes().size(id).bytes() < volume.stop.size.bytes()) image.volumes.change(lock, sized);
+    if (!id)
+      id = image.volumes.create(lock, step.source ? VolumeRequest{.name = sized.name, .source = step.source} : sized);
+    if (image.engine.volumes().size(id).bytes() < step.volume.size.bytes()) image.volumes.change(lock, sized);
   });
-  return id;
+  if (step.source) lost_[step.volume.name] = lost_[*step.source];
 }
 
-// The restored volume that has the most ancestors in common with the stop's, and can be cloned for it. Null for none.
-const Restorer::Target* Restorer::nearest_to(const replica::Stop& stop) const {
-  const std::vector<replica::Edition> ours = held_.head().ancestry(stop.edition);
-  const Target* nearest = nullptr;
-  ptrdiff_t most = 0;
-  for (const Target& target : targets_) {
-    const std::vector<replica::Edition> theirs = held_.head().ancestry(target.stop.edition);
-    const auto same_line = [](replica::Edition one, replica::Edition other) { return one.line == other.line; };
-    const ptrdiff_t shared =
-        std::mismatch(ours.rbegin(), ours.rend(), theirs.rbegin(), theirs.rend(), same_line).first - ours.rbegin();
-    if (shared <= most || target.stop.size.bytes() > stop.size.bytes()) continue;
-    most = shared;
-    nearest = &target;
+// These come last, since a volume may share less than it did.
+void Restorer::set_quotas(OpenImage& image) const {
+  Lock lock(image.engine.mutex());
+  for (const auto& [name, stop] : choice_.volumes) {
+    if (name.empty() || stop.quota_blocks == 0) continue;
+    const VolumeId id = image.volumes.change(lock, {.name = name, .quota_bytes = stop.quota_blocks * kBlockBytes});
+    if (image.engine.volumes().find(id)->own_blocks <= stop.quota_blocks) continue;
+    log(LogLevel::kWarning,
+        fmt::format("the volume '{}' is over its quota; raise that with `logdisk resize --volume --quota`", name));
   }
-  return nearest;
 }
 
-// Writes the blocks in which the target's edition differs from the one that it shows at present.
-void Restorer::copy(OpenImage& image, Target& target, replica::Edition present) {
-  const replica::EditionReader wanted(archive_, held_.head(), target.stop.edition, replica::IndexReader::Pace::kScan);
-  const replica::EditionReader shown(archive_, held_.head(), present, replica::IndexReader::Pace::kScan);
-  const Lba end{target.stop.size.blocks};
-  std::vector<std::pair<Lba, replica::Piece>> blocks;
-  for (Lba stripe = wanted.next_difference(shown, {}, end); stripe < end;) {
+void Restorer::find_differences(const RestoreStep& step, const std::function<void(const Differences&, Lba)>& take) {
+  const replica::EditionReader wanted(archive_, held_.head(), step.wanted, replica::IndexReader::Pace::kScan);
+  const replica::EditionReader shown(archive_, held_.head(), step.volume.shown, replica::IndexReader::Pace::kScan);
+  const Lba end{step.volume.size.blocks};
+  const Lba whole{step.volume.shown_bytes / kBlockBytes};
+  const auto next_stripe = [&](Lba from) {
+    return wanted.next_difference(shown, from, wanted.next_stripe(std::max(from, stripe_of(whole)), end));
+  };
+  Differences blocks;
+  for (Lba stripe = next_stripe({}); stripe < end;) {
     const replica::EditionReader::Stripe pieces = wanted.look(stripe);
     const replica::EditionReader::Stripe before = shown.look(stripe);
     for (Lba block = stripe; block < std::min(end, stripe + kStripeBlocks); ++block) {
-      if (!is_same(pieces[block - stripe], before[block - stripe])) blocks.emplace_back(block, pieces[block - stripe]);
+      // A block that is shown in part is always written.
+      const bool is_right = block < whole
+                                ? is_same(pieces[block - stripe], before[block - stripe])
+                                : byte_offset(block) >= step.volume.shown_bytes && is_same(pieces[block - stripe], {});
+      if (!is_right) blocks.emplace_back(block, pieces[block - stripe]);
     }
-    stripe = wanted.next_difference(shown, stripe + kStripeBlocks, end);
+    stripe = next_stripe(stripe + kStripeBlocks);
     if (blocks.size() < kRestoreWindowBlocks && stripe < end) continue;
-    write(image, target, std::exchange(blocks, {}));
+    take(std::exchange(blocks, {}), stripe);
     held_.renew();
-    progress_(done_blocks_ + stripe.value, total_blocks_);
   }
 }
 
-void Restorer::write(OpenImage& image, Target& target, std::span<const std::pair<Lba, replica::Piece>> blocks) {
+void Restorer::write(OpenImage& image, const std::string& volume, const Differences& blocks) {
   if (blocks.empty()) return;
   const Blocks memory = make_blocks(blocks.size());
   std::vector<replica::Wanted> wanted;
@@ -189,6 +224,10 @@ void Restorer::write(OpenImage& image, Target& target, std::span<const std::pair
     if (blocks[i].second.content == replica::Content::kData) wanted.push_back({blocks[i].second, memory[i].data()});
   }
   replica::fetch_blocks(archive_, std::move(wanted));
+  Lock lock(image.engine.mutex());
+  const VolumeId id = volume_named(image.engine.volumes(), volume);
+  lock.unlock();
+  RangeSet& lost = lost_[volume];
   for (size_t first = 0, count = 1; first < blocks.size(); first += std::exchange(count, 1)) {
     const Lba start = blocks[first].first;
     const replica::Content content = blocks[first].second.content;
@@ -196,20 +235,16 @@ void Restorer::write(OpenImage& image, Target& target, std::span<const std::pair
            blocks[first + count].second.content == content) {
       ++count;
     }
-    if (content == replica::Content::kLost) {
-      target.lost.add(start, start + count);
-    } else if (!target.lost.empty()) {
-      target.lost.remove(start, start + count);
-    }
+    content == replica::Content::kLost ? lost.add(start, start + count) : lost.remove(start, start + count);
     with_room(image, [&] {
       content == replica::Content::kData
-          ? image.engine.write(byte_offset(start), std::as_bytes(std::span(&memory[first], count)), target.id)
-          : image.engine.zero(byte_offset(start), count * kBlockBytes, target.id);
+          ? image.engine.write(byte_offset(start), std::as_bytes(std::span(&memory[first], count)), id)
+          : image.engine.zero(byte_offset(start), count * kBlockBytes, id);
     });
   }
 }
 
-// The store may have been grown since the point, or its volumes may have shared more.
+// The volumes may have shared more in the original store.
 void Restorer::with_room(OpenImage& image, const std::function<void()>& change) const {
   for (;;) {
     try {
@@ -219,8 +254,7 @@ void Restorer::with_room(OpenImage& image, const std::function<void()>& change) 
       if (error.code() != ENOSPC || image.engine.space().host_full) throw;
       const uint64_t bytes = image.engine.geometry().store_bytes();
       if (request_.store_bytes)
-        throw Error(ENOSPC, "the point does not fit in a store of {}; give a larger --store-size, or none",
-                    format_size(bytes));
+        throw Error(ENOSPC, "the volumes do not fit in a store of {}; give a larger --store-size", format_size(bytes));
       lock.unlock();
       image.grow({.store_bytes = bytes + bytes / 4});
     }

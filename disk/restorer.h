@@ -1,9 +1,8 @@
 // Makes a new image from one point of a replica. Private to disk/.
 #pragma once
 
-#include <cstdint>
 #include <functional>
-#include <span>
+#include <map>
 #include <string>
 #include <utility>
 #include <vector>
@@ -11,6 +10,7 @@
 #include "disk/open_image.h"
 #include "disk/replica_reports.h"
 #include "disk/replicas.h"
+#include "disk/restore_plan.h"
 #include "engine/base/clock.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
@@ -21,7 +21,6 @@
 #include "recovery/range_set.h"
 #include "replica/archive.h"
 #include "replica/choice.h"
-#include "replica/edition_reader.h"
 #include "replica/format.h"
 #include "replica/holds.h"
 #include "replica/source.h"
@@ -30,7 +29,7 @@ namespace logdisk {
 
 class Restorer {
  public:
-  // Chooses the point, and holds it. `holder` is for people to read.
+  // Chooses the point, holds it, and refuses what is known to fail. `holder` is for people to read.
   Restorer(const replica::Source& source, Clock& clock, const RestoreRequest& request, const std::string& holder);
 
   [[nodiscard]] const Geometry& geometry() const { return geometry_; }
@@ -38,19 +37,17 @@ class Restorer {
   Restored run(Store& store, Annex& annex, const Progress& progress);
 
  private:
-  struct Target {
-    VolumeId id;
-    replica::Stop stop;
-    RangeSet lost;
-  };
+  using Differences = std::vector<std::pair<Lba, replica::Piece>>;
 
   [[nodiscard]] Geometry plan() const;
-  BaseItem hold_as_base();
-  void restore_volumes(OpenImage& image);
-  VolumeId add_volume(OpenImage& image, const replica::ChosenVolume& volume, const Target* source) const;
-  [[nodiscard]] const Target* nearest_to(const replica::Stop& stop) const;
-  void copy(OpenImage& image, Target& target, replica::Edition present);
-  void write(OpenImage& image, Target& target, std::span<const std::pair<Lba, replica::Piece>> blocks);
+  void require_feasible();
+  [[nodiscard]] BaseItem as_base() const;
+  void take_steps(OpenImage& image, const Progress& progress);
+  void create(OpenImage& image, const RestoreStep& step);
+  void set_quotas(OpenImage& image) const;
+  // Gives the blocks that a step must write, some at a time, with the block up to which it has got.
+  void find_differences(const RestoreStep& step, const std::function<void(const Differences&, Lba)>& take);
+  void write(OpenImage& image, const std::string& volume, const Differences& blocks);
   void with_room(OpenImage& image, const std::function<void()>& change) const;
 
   const RestoreRequest request_;
@@ -58,10 +55,7 @@ class Restorer {
   replica::HeldHead held_;
   const replica::Choice choice_;
   const Geometry geometry_;
-  std::vector<Target> targets_;  // In the order of choice_.volumes.
-  Progress progress_;
-  uint64_t done_blocks_ = 0;
-  uint64_t total_blocks_ = 0;
+  std::map<std::string, RangeSet> lost_;  // By volume.
 };
 
 }  // namespace logdisk

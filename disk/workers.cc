@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "cleaner/cleaner.h"
+#include "engine/base/at_exit.h"
 #include "engine/base/clock.h"
 #include "engine/base/doorbell.h"
 #include "engine/base/engine_lock.h"
@@ -73,7 +74,16 @@ void Workers::stop() {
   // Everything is durable now, so checkpoints and cleaning are not worth waiting for a full host.
   const bool full = engine_.writable() && store_.waits_for_room();
   if (full) store_.stop_waiting_for_room();
-  if (replica_) replica_->stop(full ? Duration{} : kLastUpload);
+  // An upload may be waiting for it.
+  if (restored_base_) restored_base_->cancel();
+  const bool is_stuck = replica_ && !replica_->stop(full ? Duration{} : kLastUpload);
+  const AtExit fence([&] {
+    if (!is_stuck) return;
+    log(LogLevel::kWarning, "the replica hangs, and may lack the last changes");
+    // If its thread wakes up, another process may have the image.
+    const Lock engine_held(engine_.mutex());
+    engine_.stop_writes(Error(ESHUTDOWN, "the server has stopped"));
+  });
   join_threads();
   if (full) return;
   // A clean stop leaves the image independent of its last log device.

@@ -43,7 +43,7 @@ uint64_t Cuts::shown_blocks(VolumeId volume) const {
 }
 
 void Cuts::set_marks(ReplicaMarks marks) {
-  Entry entry{.kind = EntryKind::kMarks, .lba = {marks.sent}, .operand = marks.newest};
+  Entry entry{.kind = EntryKind::kMarks, .word = marks.location, .lba = {marks.sent}, .operand = marks.newest};
   core_.commit({&entry, 1});
 }
 

@@ -1,6 +1,8 @@
 // Where the engine asks for a copy of a damaged block.
 #pragma once
 
+#include <array>
+#include <functional>
 #include <optional>
 
 #include "engine/base/block.h"
@@ -17,6 +19,7 @@ class Healer {
   // A block of a volume, which showed it in the epochs [birth, death).
   struct Wanted {
     VolumeId volume;
+    std::array<char, kMaxNameBytes> name;
     Lba block;
     Epoch birth;
     Epoch death;
@@ -26,8 +29,9 @@ class Healer {
 
   virtual ~Healer() = default;
 
-  // Returns false if it has no copy now. The engine verifies what it gets.
-  virtual bool find_copy(const Wanted& wanted, Block& copy) EXCLUDES(engine_lock) = 0;
+  // Puts candidates in `copy` until one `is_right`. Returns false if it has none now.
+  virtual bool find_copy(const Wanted& wanted, Block& copy, const std::function<bool()>& is_right)
+      EXCLUDES(engine_lock) = 0;
   // Whether the store may be written without a client's asking.
   [[nodiscard]] virtual bool may_rewrite() const = 0;
 };

@@ -28,8 +28,9 @@ std::optional<Healer::Wanted> identify(Core& core, Lock& lock, View view, Lba bl
   });
   if (now.place() != mapping.place() || now.checksum() != mapping.checksum() || now.birth != mapping.birth)
     return std::nullopt;
-  return Healer::Wanted{view.volume, block, own.birth, own.death,
-                        is_crc(mapping.checksum()) ? std::optional(tables.totals.marks) : std::nullopt};
+  return Healer::Wanted{view.volume, tables.timelines.at(view.volume).profile.name,
+                        block,       own.birth,
+                        own.death,   is_crc(mapping.checksum()) ? std::optional(tables.totals.marks) : std::nullopt};
 }
 
 // The block goes back to its own place, so no table changes, and a torn write leaves it as bad as it was. Holding the
@@ -62,8 +63,8 @@ Healing heal(Core& core, Lock& lock, View view, Lba block, const Mapping& mappin
   bool found = false;
   {
     const Unlocked unlocked(lock);
-    found = core.healer->find_copy(*wanted, contents) &&
-            data_matches(mapping.checksum(), core.image_id, block, contents.data());
+    found = core.healer->find_copy(
+        *wanted, contents, [&] { return data_matches(mapping.checksum(), core.image_id, block, contents.data()); });
   }
   if (!identify(core, lock, view, block, mapping)) return Healing::kOvertaken;
   if (!found) return Healing::kNoCopy;

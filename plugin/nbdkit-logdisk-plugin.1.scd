@@ -170,7 +170,8 @@ and its description offers a token that also ends once the disk is served for wr
 
 *takeover=true*
 	Fence the current server of an *rbd:* image, and serve the image here. With
-	*replica=*, become the writer of a replica that belongs to another image.
+	*replica=*, become the writer of a replica that belongs to another image, or
+	begin a new one in place of one that has gone.
 
 *ready-message=*_TEXT_
 	Print this line on standard output once clients can connect.

@@ -94,7 +94,7 @@ void Server::finish_configuring() const {
   if (settings_.log_bytes && settings_.log_device.empty()) {
     throw Error(EINVAL, "log-size= has no effect by itself; give log-device= too");
   }
-  settings_.replica.validate(!settings_.base.empty());
+  settings_.replica.validate();
 }
 
 void Server::get_ready() {

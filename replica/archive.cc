@@ -56,8 +56,10 @@ std::optional<Head> Archive::try_head(uint64_t number) {
     if (error.code() == kObjectError) throw bad_object(name, error.what());
     if (error.code() != EKEYREJECTED) throw;
     const std::string& path = link.source().key_path;
-    throw Error(EKEYREJECTED, "the replica's '{}' {}{}; give the key that it was made with, or none if it had none",
-                link.describe(name), error.what(), path.empty() ? "" : fmt::format(" ('{}' does not open it)", path));
+    throw Error(
+        EKEYREJECTED,
+        "the replica's '{}' {}{}; give the key that it was made with as --key or replica-key=, or none if it had none",
+        link.describe(name), error.what(), path.empty() ? "" : fmt::format(" ('{}' does not open it)", path));
   }
 }
 

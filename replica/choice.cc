@@ -9,6 +9,7 @@
 #include <set>
 #include <string>
 #include <string_view>
+#include <utility>
 
 #include "engine/base/error.h"
 #include "engine/base/padded_text.h"
@@ -22,13 +23,17 @@ constexpr std::string_view kSeeList = "`logdisk replica list` shows what it has"
 
 std::string volume_name(const Head& head, const Stop& stop) { return text_of(head.line(stop.line).name); }
 
-// A former writer may have left one of the same name.
-const Stop* newest_snapshot(const Head& head, std::string_view name) {
+// A former writer, or a deleted volume, may have left a snapshot of the same name.
+const Stop* find_snapshot(const Head& head, std::string_view name) {
   const Stop* found = nullptr;
-  for (const Stop& stop : head.stops) {
-    if (is_snapshot(stop) && stop.listed != 0 && export_name_of(head, stop) == name) found = &stop;
+  for (const Stop* stop : listed_snapshots(head)) {
+    const bool has_own_time = !std::ranges::binary_search(head.instants, stop->time, {}, &Instant::time);
+    if (has_own_time && name == volume_name(head, *stop) + '@' + format_time(as_time(stop->time))) return stop;
+    if (export_name_of(head, *stop) == name) found = stop;
   }
-  return found;
+  const auto is_namesake = [&](const Line& line) { return line.ended == 0 && text_of(line.name) == name; };
+  return found != nullptr && head.line(found->line).ended != 0 && std::ranges::any_of(head.lines, is_namesake) ? nullptr
+                                                                                                               : found;
 }
 
 Choice choose_snapshot(const Head& head, const Stop& snapshot) {
@@ -53,10 +58,25 @@ int64_t instant_at(const Head& head, std::string_view time, WallTime now) {
     throw Error(ENOENT, "@{} is before the replica's oldest point; give @{} or later", format_time(wanted),
                 format_time(as_time(later->time)));
   }
+  // A point's own time may be in the future, if the clocks disagree.
+  if (wanted > now && wanted != as_time(std::prev(later)->time)) {
+    throw Error(EINVAL, "@{} is in the future; check the time and its zone, or leave out --at for the newest point",
+                format_time(wanted));
+  }
   return std::prev(later)->time;
 }
 
 }  // namespace
+
+std::vector<const Stop*> listed_snapshots(const Head& head) {
+  std::vector<const Stop*> found;
+  std::set<std::pair<int64_t, std::string>> seen;
+  for (const Stop& stop : head.stops) {
+    if (is_snapshot(stop) && stop.listed != 0 && seen.emplace(stop.time, export_name_of(head, stop)).second)
+      found.push_back(&stop);
+  }
+  return found;
+}
 
 std::string export_name_of(const Head& head, const Stop& snapshot) {
   const std::string volume = volume_name(head, snapshot);
@@ -64,10 +84,13 @@ std::string export_name_of(const Head& head, const Stop& snapshot) {
 }
 
 Choice choose_point(const Head& head, std::string_view at, WallTime now) {
-  if (const Stop* snapshot = newest_snapshot(head, at)) return choose_snapshot(head, *snapshot);
+  if (const Stop* snapshot = find_snapshot(head, at)) return choose_snapshot(head, *snapshot);
   const std::string_view volume = at.substr(0, at.find('@'));
   const std::string_view time = at.substr(volume.size());
-  const auto missing = [&] { return Error(ENOENT, "the replica has no snapshot or volume '{}'; {}", at, kSeeList); };
+  const auto missing = [&] {
+    return Error(ENOENT, "the replica has no snapshot or volume '{}'; {}", at,
+                 looks_like_time(at) ? "to give a time, put @ before it" : kSeeList);
+  };
   if (!volume.empty() && !time.empty() && !looks_like_time(time.substr(1))) throw missing();
   const int64_t instant = instant_at(head, time, now);
   Choice choice{fmt::format("{}@{}", volume, format_time(as_time(instant))), as_time(instant), {}, volume.empty()};

@@ -24,9 +24,11 @@ struct Choice {
 };
 
 // `at` is as an export's name. Empty means the newest instant, and a snapshot of the main disk brings those that were
-// taken with it. Throws ENOENT or EINVAL.
+// taken with it. A snapshot's exact time means that snapshot, since two may have one name. Throws ENOENT or EINVAL.
 Choice choose_point(const Head& head, std::string_view at, WallTime now);
 
+// After a repair, a snapshot is sent again. The first copy counts, since it is from before the damage.
+std::vector<const Stop*> listed_snapshots(const Head& head);
 // Like "before-upgrade" or "db@before-upgrade".
 std::string export_name_of(const Head& head, const Stop& snapshot);
 

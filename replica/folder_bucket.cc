@@ -18,6 +18,7 @@
 #include <string>
 #include <string_view>
 #include <system_error>
+#include <tuple>
 #include <vector>
 
 #include "engine/base/at_exit.h"
@@ -36,6 +37,8 @@ namespace fs = std::filesystem;
 // Small enough for a cap on bandwidth to be even.
 constexpr uint64_t kChunkBytes = 256 * kKiB;
 constexpr std::string_view kUnfinished = "unfinished";
+// The folder may have files of others, which must never be removed.
+constexpr std::string_view kUnfinishedPrefix = "logdisk-object-";
 
 class FolderBucket final : public Bucket {
  public:
@@ -54,10 +57,11 @@ class FolderBucket final : public Bucket {
     if (access((root_ / kHeads).c_str(), F_OK) == 0) {
       for (const fs::path& folder : {root_ / kUnfinished, (root_ / name).parent_path()}) make_folder(folder);
     }
-    std::string unfinished = root_ / kUnfinished / "XXXXXX";
+    std::string unfinished = root_ / kUnfinished / fmt::format("{}XXXXXX", kUnfinishedPrefix);
     const Descriptor file(mkostemp(unfinished.data(), O_CLOEXEC));
     if (!file) throw failure("write in", root_);
     const AtExit tidy([&] { unlink(unfinished.c_str()); });
+    give_to_owner(file);
     write_all(file, bytes, root_ / name);
     if (!move_into_place(unfinished, root_ / name, mode)) return false;
     sync_folder((root_ / name).parent_path());
@@ -93,6 +97,9 @@ class FolderBucket final : public Bucket {
       const uint64_t bytes = each->file_size(gone);
       if (!gone) found.push_back({folder + '/' + each->path().filename().string(), bytes});
     }
+    if (problem.value() == ENOTDIR)
+      throw Error(ENOTDIR, "'{}' cannot be a replica, since it is a file; give a folder or s3://BUCKET/PREFIX",
+                  root_.string());
     if (problem && problem.value() != ENOENT) throw failure("list", root_ / folder, problem.value());
     return found;
   }
@@ -107,7 +114,7 @@ class FolderBucket final : public Bucket {
 
  private:
   static Error failure(std::string_view action, const fs::path& path, int code = errno) {
-    return {code == ENOENT || code == ENOTDIR ? ENOENT : EREMOTEIO,
+    return {code == ENOENT ? ENOENT : EREMOTEIO,
             "{}; see that the replica's disk is mounted, has room, and is open to this user",
             system_error(code, fmt::format("cannot {} '{}'", action, path.string())).what()};
   }
@@ -118,9 +125,20 @@ class FolderBucket final : public Bucket {
     if (!folder || (fsync(folder.get()) != 0 && errno != EINVAL)) throw failure("sync", path);
   }
 
-  static void make_folder(const fs::path& path) {
-    if (mkdir(path.c_str(), S_IRWXU) == 0) return sync_folder(path.parent_path());
-    if (errno != EEXIST) throw failure("make the folder", path);
+  void make_folder(const fs::path& path) const {
+    if (mkdir(path.c_str(), S_IRWXU) == 0) {
+      const Descriptor made(open(path.c_str(), O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC));
+      give_to_owner(made);
+      sync_folder(path.parent_path());
+    } else if (errno != EEXIST) {
+      throw failure("make the folder", path);
+    }
+  }
+
+  // What root adds must be open to the server whose replica it is. A file system without owners refuses this.
+  void give_to_owner(const Descriptor& file) const {
+    if (struct stat folder{}; geteuid() == 0 && stat(root_.c_str(), &folder) == 0 && folder.st_uid != 0)
+      std::ignore = fchown(file.get(), folder.st_uid, folder.st_gid);
   }
 
   void write_all(const Descriptor& file, ByteSpan bytes, const fs::path& path) {
@@ -152,7 +170,8 @@ class FolderBucket final : public Bucket {
     const auto limit = fs::file_time_type::clock::now() - std::chrono::minutes(10);
     std::error_code ignored;
     for (fs::directory_iterator each(root_ / kUnfinished, ignored), end; each != end; each.increment(ignored)) {
-      if (each->last_write_time(ignored) < limit) unlink(each->path().c_str());
+      if (each->path().filename().string().starts_with(kUnfinishedPrefix) && each->last_write_time(ignored) < limit)
+        unlink(each->path().c_str());
     }
   }
 

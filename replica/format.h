@@ -153,11 +153,12 @@ struct Ledger {
   uint32_t segment_blocks;
   uint64_t store_bytes;
   // For the choice of when to collect. All are bytes.
-  uint64_t churn;   // Sent or trimmed, ever.
-  uint64_t doubt;   // May have died since the last collection.
-  uint64_t live;    // Found by that collection.
-  uint64_t stored;  // In packs.
-  uint64_t swept;   // The heads before this number have been removed.
+  uint64_t churn;        // Sent or trimmed, ever.
+  uint64_t doubt;        // May have died since the last collection.
+  uint64_t live;         // Found by that collection.
+  uint64_t stored;       // In packs.
+  uint64_t swept;        // The heads before this number have been removed.
+  uint64_t lost_blocks;  // How many have ever been sent as lost.
   // The first head of each of the last writers. It stays, so that the writer before cannot put its own there.
   std::array<uint64_t, 32> fences;
   Name host;
@@ -177,7 +178,7 @@ struct HoldItem {
 };
 
 static_assert(kLaidOut<Preamble, 64> && kLaidOut<Piece, 32> && kLaidOut<Branch, 32> && kLaidOut<IndexRun, 48>);
-static_assert(kLaidOut<Line, 112> && kLaidOut<Stop, 120> && kLaidOut<Instant, 16> && kLaidOut<Ledger, 432>);
+static_assert(kLaidOut<Line, 112> && kLaidOut<Stop, 120> && kLaidOut<Instant, 16> && kLaidOut<Ledger, 440>);
 static_assert(kLaidOut<HoldItem, 280>);
 
 }  // namespace logdisk::replica

@@ -87,6 +87,13 @@ std::vector<Edition> Head::ancestry(Edition edition) const {
   return editions;
 }
 
+// A run's root is written after all that it leads to.
+PackId Head::last_pack() const {
+  PackId last;
+  for (const IndexRun& run : runs) last = std::max(last, run.root.page.pack);
+  return last;
+}
+
 std::vector<Stop> Head::stops_at(int64_t time) const {
   std::map<LineId, Stop> latest;
   for (const Stop& stop : stops) {

@@ -26,6 +26,8 @@ struct Head {
   Line& line(LineId id) { return lines[find(id) - lines.data()]; }
   // The edition, then its line's origin, and so on.
   [[nodiscard]] std::vector<Edition> ancestry(Edition edition) const;
+  // The highest id of a pack that it names.
+  [[nodiscard]] PackId last_pack() const;
 
   // The stop that each volume has at the time of an instant, in the order of their lines.
   [[nodiscard]] std::vector<Stop> stops_at(int64_t time) const;

@@ -59,7 +59,8 @@ std::vector<ListedHold> list_holds(Archive& archive, std::vector<std::string>* e
 void remove_hold(Archive& archive, uint64_t id) { archive.link.remove(std::array{object_name(kHolds, id)}); }
 
 // The first head only finds the key.
-HeldHead::HeldHead(Archive& archive) : archive_(archive), head_(archive.require_newest_head()), id_(random_id()) {}
+HeldHead::HeldHead(Archive& archive)
+    : archive_(archive), head_(archive.require_newest_head()), id_(random_id()), lasting_id_(random_id()) {}
 
 // Since it delegates, the destructor removes the hold if this fails.
 HeldHead::HeldHead(Archive& archive, const std::string& holder) : HeldHead(archive) {
@@ -75,8 +76,7 @@ HeldHead::HeldHead(Archive& archive, const std::string& holder) : HeldHead(archi
   placed_ = true;
   head_ = archive.require_newest_head();
   item_.head = head_.ledger.number;
-  // A run's root is written after all that it leads to.
-  for (const IndexRun& run : head_.runs) item_.last_pack = std::max(item_.last_pack, run.root.page.pack);
+  item_.last_pack = head_.last_pack();
   put();
 }
 
@@ -95,19 +95,20 @@ void HeldHead::renew() {
   put();
 }
 
-uint64_t HeldHead::make_lasting() {
-  if (!placed_) {
-    throw Error(
-        EACCES,
-        "a lazy restore must write a hold in the replica, to keep what it needs: {}; allow that, or leave out --lazy",
-        refusal_);
-  }
+void HeldHead::require_placed() const {
+  if (placed_) return;
+  throw Error(
+      EACCES,
+      "a lazy restore must write a hold in the replica, to keep what it needs: {}; allow that, or leave out --lazy",
+      refusal_);
+}
+
+void HeldHead::make_lasting() {
   // Under a new name, which no late copy of an earlier request can overwrite.
-  const uint64_t passing = std::exchange(id_, random_id());
+  const uint64_t passing = std::exchange(id_, lasting_id_);
   item_.expires = 0;
   put();
   remove_hold(archive_, passing);
-  return id_;
 }
 
 void HeldHead::put() {

@@ -36,8 +36,11 @@ class HeldHead {
   [[nodiscard]] const Head& head() const { return head_; }
   // Call it now and then. It makes a request only once an hour.
   void renew();
-  // Makes the hold last until remove_hold(), once keep() has been called. Returns its id. Throws if there is none.
-  uint64_t make_lasting();
+  // Throws if it goes without a hold.
+  void require_placed() const;
+  // Makes the hold last until remove_hold() is called with lasting_id(), once keep() has been called.
+  void make_lasting();
+  [[nodiscard]] uint64_t lasting_id() const { return lasting_id_; }
   void keep() { placed_ = false; }
 
  private:
@@ -47,6 +50,7 @@ class HeldHead {
   Archive& archive_;
   Head head_;
   uint64_t id_;
+  const uint64_t lasting_id_;
   HoldItem item_{};
   bool placed_ = false;
   std::string refusal_;

@@ -38,6 +38,8 @@ bool Publisher::claim(Head newest, uint64_t writer) {
 void Publisher::publish() {
   // The next best thing, which fails only if two writers look at the same moment.
   if (!fenced_) require_newest();
+  // If the last head has gone, so may the packs that the next one names.
+  if (fenced_ && !archive_.link.get(object_name(kHeads, head.ledger.number), {0, 1})) throw displaced();
   ++head.ledger.number;
   if (!archive_.link.put_new(object_name(kHeads, head.ledger.number), archive_.seal_head(head))) throw displaced();
   published_(head);
@@ -47,6 +49,16 @@ std::map<uint64_t, uint64_t> Publisher::list_heads() {
   std::map<uint64_t, uint64_t> heads = archive_.link.list(kHeads);
   if (heads.empty() || heads.rbegin()->first != head.ledger.number) throw displaced();
   return heads;
+}
+
+void Publisher::remove_orphans() {
+  const std::map<uint64_t, uint64_t> sizes = archive_.link.list(kPacks);
+  if (sizes.upper_bound(head.last_pack().value) == sizes.end()) return;
+  std::vector<std::string> names;
+  const PackId needed = std::max(head.last_pack(), sweep_heads());
+  for (auto pack = sizes.upper_bound(needed.value); pack != sizes.end() && pack->first <= last_pack_.value; ++pack)
+    names.push_back(object_name(kPacks, pack->first));
+  archive_.link.remove(names);
 }
 
 PackId Publisher::sweep_heads() {

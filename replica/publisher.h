@@ -37,6 +37,8 @@ class Publisher {
   // Throws kNotOurs unless the last head that was put is the replica's newest.
   void require_newest() { list_heads(); }
 
+  // Removes the packs of uploads that never got their head. Call it right after claim().
+  void remove_orphans();
   // Removes the old heads, and returns the pack up to which readers keep all. Call it right after publish().
   PackId sweep_heads();
   [[nodiscard]] bool sweep_is_due() const { return head.ledger.number - head.ledger.swept >= limits_.heads_per_sweep; }

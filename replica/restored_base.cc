@@ -1,9 +1,12 @@
 #include "replica/restored_base.h"
 
 #include <fmt/core.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
+#include <cstddef>
 #include <cstdint>
 #include <functional>
 #include <memory>
@@ -11,6 +14,7 @@
 #include <span>
 #include <string>
 #include <utility>
+#include <vector>
 
 #include "engine/base/block.h"
 #include "engine/base/error.h"
@@ -22,6 +26,7 @@
 #include "engine/base/types.h"
 #include "replica/archive.h"
 #include "replica/edition_reader.h"
+#include "replica/fetch.h"
 #include "replica/format.h"
 #include "replica/head.h"
 #include "replica/holds.h"
@@ -33,6 +38,9 @@ namespace {
 
 // Scattered blocks lie in many packs, and each window costs a request to each of those.
 constexpr uint64_t kWindowBlocks = 64 * kMiB / kBlockBytes;
+constexpr size_t kWindowStripes = 4096;
+// A server does not start without its base, and should say so soon.
+constexpr std::chrono::seconds kOpeningTime(20);
 
 class RestoredBase final : public Base {
  public:
@@ -45,14 +53,13 @@ class RestoredBase final : public Base {
 
   void read_in_bulk(Lba first, std::span<Block> blocks) override {
     const MutexLock lock(window_mutex_);
-    if (!window_ || first < window_start_ || first + blocks.size() > window_start_ + kWindowBlocks) {
-      Blocks memory = window_ ? std::move(window_) : make_blocks(kWindowBlocks);
-      // What fails may lie beyond the blocks that are wanted.
-      if (!succeeds([&] { read(first, {memory.get(), kWindowBlocks}); })) return read(first, blocks);
-      window_ = std::move(memory);
-      window_start_ = first;
+    // What fails may lie beyond the blocks that are wanted.
+    if ((first < window_start_ || first + blocks.size() > window_end_) && !fill_window(first, first + blocks.size()))
+      return read(first, blocks);
+    for (size_t i = 0; i < blocks.size(); ++i) {
+      const auto found = std::ranges::lower_bound(in_window_, first + i);
+      blocks[i] = found != in_window_.end() && *found == first + i ? window_[found - in_window_.begin()] : Block{};
     }
-    std::copy_n(&window_[first - window_start_], blocks.size(), blocks.begin());
   }
 
   Lba skip_holes(Lba from, Lba end) override {
@@ -105,6 +112,37 @@ class RestoredBase final : public Base {
     std::optional<EditionReader> reader;
   };
 
+  // Fetches the blocks with data from `first` on, at least up to `least_end`. Returns false if it cannot.
+  bool fill_window(Lba first, Lba least_end) REQUIRES(window_mutex_) try {
+    window_end_ = window_start_ = first;
+    in_window_.clear();
+    Opened& opened = open();
+    const Lba end{item_.size.blocks};
+    std::vector<Wanted> wanted;
+    Lba stripe = opened.reader->next_stripe(stripe_of(first), end);
+    for (size_t stripes = 0;
+         stripe < end && (stripe < least_end || (wanted.size() < kWindowBlocks && stripes < kWindowStripes));
+         ++stripes) {
+      const EditionReader::Stripe pieces = opened.reader->look(stripe);
+      for (Lba block = std::max(first, stripe); block < stripe + kStripeBlocks; ++block) {
+        if (pieces[block - stripe].content == Content::kLost) return false;
+        if (pieces[block - stripe].content == Content::kZero) continue;
+        wanted.push_back({pieces[block - stripe]});
+        in_window_.push_back(block);
+      }
+      stripe = opened.reader->next_stripe(stripe + kStripeBlocks, end);
+    }
+    window_.reset();
+    window_ = make_blocks(wanted.size() + 1);
+    for (size_t i = 0; i < wanted.size(); ++i) wanted[i].into = window_[i].data();
+    fetch_blocks(opened.archive, std::move(wanted));
+    window_end_ = stripe;
+    set_failure({});
+    return true;
+  } catch (const Error&) {
+    return false;
+  }
+
   void use(const std::function<void(Opened&)>& work) {
     std::string failure;
     try {
@@ -112,9 +150,13 @@ class RestoredBase final : public Base {
     } catch (const Error& error) {
       failure = fmt::format("the disk has not all arrived from its replica, which cannot be read: {}", error.what());
     }
+    set_failure(failure);
+    if (!failure.empty()) throw Error(kBaseError, "{}", failure);
+  }
+
+  void set_failure(const std::string& failure) {
     const MutexLock lock(state_mutex_);
     failure_ = failure;
-    if (!failure.empty()) throw Error(kBaseError, "{}", failure);
   }
 
   Opened& open() {
@@ -122,7 +164,9 @@ class RestoredBase final : public Base {
     Opened& opened = connect();
     if (opened.reader) return opened;
     const RestoredView& view = item_.restored;
+    limit(opened, clock_.elapsed() + kOpeningTime);
     const Head head = opened.archive.read_head(view.head);
+    limit(opened, Duration::max());
     if (opened.archive.sealer()->preamble().replica_id != view.replica_id || head.find({view.line}) == nullptr)
       throw Error(ESTALE, "'{}' is another replica; give base= naming the one that the image was restored from",
                   source_.location);
@@ -140,9 +184,19 @@ class RestoredBase final : public Base {
           text_of(item_.source));
     }
     const MutexLock lock(state_mutex_);
-    if (!opened_) opened_ = std::make_unique<Opened>(source_, clock_);
-    if (cancelled_) opened_->archive.link.set_deadline({});
-    return *opened_;
+    if (opened_) return *opened_;
+    if (!source_.key_path.empty() && access(source_.key_path.c_str(), R_OK) != 0) {
+      throw Error(ENOKEY,
+                  "its key file '{}' cannot be read; put that back, or serve the image once with replica-key= naming "
+                  "where it is now",
+                  source_.key_path);
+    }
+    return *(opened_ = std::make_unique<Opened>(source_, clock_));
+  }
+
+  void limit(Opened& opened, Duration deadline) {
+    const MutexLock lock(state_mutex_);
+    opened.archive.link.set_deadline(cancelled_ ? Duration{} : deadline);
   }
 
   const BaseItem item_;
@@ -153,7 +207,9 @@ class RestoredBase final : public Base {
 
   Mutex window_mutex_;  // Taken first.
   Blocks window_ GUARDED_BY(window_mutex_);
+  std::vector<Lba> in_window_ GUARDED_BY(window_mutex_);
   Lba window_start_ GUARDED_BY(window_mutex_);
+  Lba window_end_ GUARDED_BY(window_mutex_);
   Mutex opening_mutex_;
   mutable Mutex state_mutex_;  // Taken last, even after the engine's lock.
   std::unique_ptr<Opened> opened_ GUARDED_BY(state_mutex_);

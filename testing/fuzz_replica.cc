@@ -10,6 +10,7 @@
 #include <string>
 #include <vector>
 
+#include "disk/restore_plan.h"
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
 #include "engine/base/error.h"
@@ -105,7 +106,9 @@ bool read_and_collect(SimService& service, Clock& clock) {
   bool sound = replica::verify(archive, head, ignore_progress).problems.empty();
   for (const char* at : {"", "12", "clone"}) {
     sound &= succeeds([&] {
-      const replica::Stop stop = replica::choose_point(head, at, clock.wall()).volumes.back().stop;
+      const replica::Choice choice = replica::choose_point(head, at, clock.wall());
+      plan_restore(head, choice, true);
+      const replica::Stop& stop = choice.volumes.back().stop;
       const replica::EditionReader reader(archive, head, stop.edition, replica::IndexReader::Pace::kLookUp);
       std::array<Block, 4> blocks;
       reader.read(reader.next_stripe({kStripeBlocks}, {stop.size.blocks}) + 39, blocks);

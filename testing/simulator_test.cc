@@ -205,8 +205,10 @@ TEST(SimulatorLong, EveryPointOfAReplicaRestoresWhateverFails) {
 TEST(SimulatorLong, EachKindOfFaultStrikesAnImageWithAReplica) {
   for (const Fault fault : {Fault::kRead, Fault::kOutage, Fault::kWrite, Fault::kMemory}) {
     Tally tally;
-    sweep(3, fault, tally, Devices::kStore, Disks::kTree, Copies::kReplica);
-    EXPECT_GT(tally["faults that passed"] + tally["faults that stuck"], 10U);
+    for (uint64_t seed = 1; tally["faults that passed"] + tally["faults that stuck"] < 40; ++seed) {
+      ASSERT_LE(seed, 10U) << "too few faults strike";
+      sweep(seed, fault, tally, Devices::kStore, Disks::kTree, Copies::kReplica);
+    }
     EXPECT_GT(tally["points sent to the replica"], 10U);
   }
 }

@@ -53,9 +53,9 @@ class Reader:
                                              size(kib << 10), 2) == 0 and derived.raw[32:] == check
             self.key = derived.raw[:32]
         head = self.open(newest.read_bytes()[64:], 1, int(newest.name, 16))
-        lists, at = [], 432
+        lists, at = [], 440
         forms = "<16x16sQ8x", "<I4xII32x64s", "<q8x", "<I4xIIq32x64s"
-        for count, form in zip(struct.unpack_from("<4I", head, 416), forms):
+        for count, form in zip(struct.unpack_from("<4I", head, 424), forms):
             lists.append(list(struct.iter_unpack(form, head[at:(at := at + count * struct.calcsize(form))])))
         assert at == len(head)
         self.runs, lines, self.instants, self.stops = lists

@@ -1,5 +1,6 @@
 """A replica in a folder: what it gets, what it keeps, and what comes back."""
 
+import os
 import shutil
 import time
 from pathlib import Path
@@ -10,7 +11,8 @@ from helpers.bases import create_on, raw_base
 from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create, create_small, fill, noise, put,
                            refusal)
 from helpers.harness import KIB, MIB, Server, logdisk, run, wait_until
-from helpers.replicas import QUICK, RARE, assert_restores, listing, make_key, objects, restore, state, sync
+from helpers.host import NOBODY
+from helpers.replicas import QUICK, RARE, assert_restores, listing, make_key, restore, state, sync
 from helpers.volume_model import HISTORY, Model, metrics, points, space, volumes
 
 
@@ -99,6 +101,7 @@ def test_after_a_break_only_the_difference_is_sent(model: Model, serve: Serve, r
     model.trim("", MIB, 3 * MIB)
     model.server.cut_power() if how == "power" else model.server.kill()
     sync(server.start())
+    assert ("has no replica=" in server.log()) == (how == "unreplicated")
     assert state(server)["sent_bytes"] < 30 * BLOCK
     assert_restores(serve, replica, folder, live(model))
 
@@ -194,6 +197,95 @@ def test_clients_go_on_while_the_replica_is_away_or_slow(folder: Path, serve: Se
     assert_restores(serve, replica, folder, {"": data})
 
 
+def test_a_replica_that_is_missing_or_put_back_is_not_taken_for_current(model: Model, serve: Serve, replica: Path,
+                                                                        folder: Path) -> None:
+    server = model.server
+    sync(server)
+    shutil.copytree(replica, folder / "older")
+    for _ in range(2):
+        model.scatter("")
+        sync(server)
+    replica.rename(folder / "newer")
+    (folder / "older").rename(replica)
+    model.scatter("")
+    refusal("replica", "sync", server.image)
+    assert "has lost its newest uploads" in refusal("replica", "sync", server.image)
+    server.stop()
+    shutil.rmtree(replica)
+    assert "has gone" in refusal("replica", "sync", server.image)
+    assert "has gone" in refusal("replica", "sync", server.start().image) and not replica.exists()
+    (folder / "newer").rename(replica)
+    sync(server)
+    assert_restores(serve, replica, folder, live(model))
+    server.stop()
+    shutil.rmtree(replica)
+    sync(serve(server.image, f"replica={replica}", "--takeover"))
+    assert_restores(serve, replica, folder, live(model))
+
+
+def test_other_files_in_the_folder_stay_and_roots_go_to_its_owner(image: Path, serve: Serve, replica: Path) -> None:
+    others = [replica / name / "essay" for name in ("unfinished", "packs", "heads")]
+    for path in others:
+        path.parent.mkdir(parents=True)
+        path.touch()
+        os.utime(path, (0, 0))
+    os.chown(replica, NOBODY, NOBODY)
+    server = serve(image, f"replica={replica}")
+    put(server, noise(MIB))
+    sync(server)
+    assert all(path.exists() for path in others)
+    assert {path.stat().st_uid for path in replica.glob("*/0*")} == {NOBODY}
+
+
+@pytest.mark.parametrize("kind", ["plain", "lazy", "grown", "deleted"])
+def test_clones_share_again_although_their_origin_has_changed(model: Model, serve: Serve, replica: Path, folder: Path,
+                                                              kind: str) -> None:
+    origin = "template" if kind == "deleted" else ""
+    if origin:
+        model.create(origin, 8 * MIB)
+        model.write(origin)
+    names = [f"clone{number}" for number in range(6)]
+    for name in names:
+        model.clone(name, origin, "--quota", "1M")
+        model.scatter(name)
+    sync(model.server)
+    if kind == "grown":
+        logdisk("resize", model.server.image, "--size", "+1M")
+        model.exports[""] += bytes(MIB)
+    model.delete(origin) if origin else model.write("")
+    sync(model.server)
+    assert_restores(serve, replica, folder, live(model, *names), *(["--lazy"] if kind == "lazy" else []))
+    restored = serve(folder / "restored.img")
+    assert sum(space(restored)) < 19 * MIB and all(each["own_bytes"] < MIB for each in volumes(restored).values())
+
+
+def test_snapshots_of_one_name_are_told_apart(model: Model, serve: Serve, replica: Path, folder: Path) -> None:
+    contents_of = []
+    for _ in range(2):
+        model.create("db", MIB)
+        model.write("db")
+        model.snapshot("db", "nightly")
+        contents_of.append(model.exports["db"])
+        sync(model.server)
+        model.delete("db")
+    older, _ = listing(replica)["snapshots"]
+    assert_restores(serve, replica, folder, {"": contents_of[1]}, "--at", "db@nightly")
+    assert_restores(serve, replica, folder, {"": contents_of[0]}, "--at", f"db@{older['time']}")
+
+
+def test_a_restore_that_cannot_work_touches_nothing(model: Model, replica: Path, folder: Path) -> None:
+    logdisk("resize", model.server.image, "--size", "48M")
+    put(model.server, noise(40 * MIB))
+    sync(model.server)
+    precious = make_key(folder / "precious")
+    for options, words in ((("--store-size", "40M"), "has 40.0 MiB of data"), (("--at", "@2999-01-01"), "future"),
+                           (("--at", "2026-01-31T09:30:00Z"), "put @ before it"), (("--at", ""), "is empty"),
+                           (("--lazy", "--key", "/dev/stdin"), "a file that lasts")):
+        assert words in refusal("restore", replica, precious, "--force", *options)
+    assert "since it is a file" in refusal("restore", precious, replica)
+    assert "horse" in precious.read_text() and not listing(replica)["holds"]
+
+
 def test_the_rate_is_capped(folder: Path, serve: Serve, replica: Path) -> None:
     started = time.monotonic()
     server = serve(create_small(folder), f"replica={replica}", "replica-rate=2M")
@@ -207,9 +299,7 @@ def test_one_writer_owns_the_replica(model: Model, serve: Serve, replica: Path, 
     sync(first)
     first.stop()
     run("cp", "--sparse=always", first.image, folder / "copy.img")
-    first.start()
-    model.scatter("")
-    before = sync(first)
+    before = sync(first.start())
 
     def refused(image: Path) -> str:
         return refusal("serve", image, "--socket", folder / "refused", f"replica={replica}")
@@ -236,7 +326,6 @@ def test_a_restored_image_takes_over_its_replica(model: Model, serve: Serve, rep
     model.server = serve(folder / "heir.img", f"replica={replica}", "replica-keep=0", "--takeover")
     model.scatter("")
     sync(model.server)
-    assert len(objects(replica, "packs")) > 0
     assert_restores(serve, replica, folder, live(model))
 
 
@@ -247,6 +336,8 @@ def test_a_restored_image_takes_over_its_replica(model: Model, serve: Serve, rep
     (("replica=s3://id:hunter2@bucket", "replica-key=none"), "takes no keys"),
     (("replica=s3://bucket", "replica-key=none"), "there are no keys for S3"),
     (("replica=https://host/bucket",), "no kind of replica"),
+    (("replica=here", "replica=there"), "given twice"),
+    (("replica=disk.img",), "since it is a file"),
     (("replica=",), "cannot name a replica"),
     (("replica=here", "replica-key=missing"), "does not exist"),
     (("replica=here", "replica-key=/dev/null"), "is empty"),

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from helpers.damage import flip_bit_in, overwrite
+from helpers.damage import flip_bit_in, harm_map_page, overwrite
 from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create_small, fails_with, fill, noise, put,
                            refusal)
 from helpers.harness import MIB, Server, logdisk
-from helpers.replicas import RARE, assert_restores, make_key, objects, restore, state, sync
+from helpers.replicas import RARE, assert_restores, listing, make_key, objects, restore, state, sync
 from helpers.volume_model import Model, metrics
 
 
@@ -46,7 +46,11 @@ def test_a_key_hides_everything_and_no_other_opens_the_replica(folder: Path, ser
         key.write_bytes(saved)
         logdisk("replica", "list", replica, "--key", key)
     expected = {name: model.exports[name] for name in ("", "secret-volume")}
-    assert_restores(serve, replica, folder, expected, "--key", key, "--lazy")
+    assert_restores(serve, replica, folder, expected, "--key", key)
+    logdisk("restore", replica, folder / "lazy.img", "--key", key, "--lazy")
+    moved = key.rename(folder / "moved")
+    assert "replica-key= naming where it is now" in refusal("flatten", folder / "lazy.img")
+    assert_same(contents(serve(folder / "lazy.img", f"replica-key={moved}")), expected[""])
 
 
 @pytest.mark.parametrize("encrypted", [False, True])
@@ -71,6 +75,36 @@ def test_a_missing_altered_or_swapped_object_is_named(folder: Path, serve: Serve
         assert str(victim) in refusal("restore", replica, folder / "new", *key) and not (folder / "new").exists()
         victim.write_bytes(original)
     logdisk("replica", "verify", replica, *key)
+
+
+def test_a_server_reports_what_verifying_found(server: Server, folder: Path) -> None:
+    fill(server)
+    sync(server)
+    pack = objects(folder / "replica", "packs")[0]
+    pack.rename(folder / "away")
+    refusal("replica", "verify", server.image)
+    assert str(pack) in refusal("replica", "sync", server.image)
+    assert state(server)["failing"] and state(server)["lag_seconds"] > 0
+    (folder / "away").rename(pack)
+    logdisk("replica", "verify", server.image)
+    sync(server)
+    assert not state(server)["failing"]
+
+
+def test_after_a_repair_the_earlier_uploads_still_heal(server: Server, serve: Serve, folder: Path) -> None:
+    replica = folder / "replica"
+    data = fill(server)
+    logdisk("snapshot", "create", server.image, "good")
+    server.stop()
+    harm_map_page(server.image, 1)
+    flip_bit_in(server.image, block_of(data, 7))
+    replica.rename(folder / "away")
+    logdisk("check", server.image, "--repair", check=False)
+    (folder / "away").rename(replica)
+    sync(server.start())
+    assert server.status()["healed_blocks"] == 1 and len(listing(replica)["snapshots"]) == 1
+    assert_restores(serve, replica, folder, {"": data}, "--at", "good")
+    assert_restores(serve, replica, folder, {"": contents(server)})
 
 
 def test_a_lazy_disk_fails_a_read_rather_than_give_wrong_bytes(server: Server, serve: Serve, folder: Path) -> None:
@@ -137,6 +171,7 @@ def test_a_block_that_is_damaged_before_it_is_sent_is_reported_as_lost(server: S
         disk.pread(BLOCK, 5 * BLOCK)
     assert any(logdisk("replica", "sync", server.image, check=False).returncode == 0 for _ in range(4))
     assert state(server)["errors"] == 3 and "1 block(s) were damaged" in refusal("replica", "verify", replica)
+    assert "without --lazy" in refusal("restore", replica, folder / "new.img", "--lazy")
     result = logdisk("restore", replica, folder / "new.img", check=False)
     assert result.returncode == 1 and "lost: " in result.stdout and str(5 * BLOCK) in result.stdout
     data[5 * BLOCK:6 * BLOCK] = bytes(BLOCK)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import subprocess
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 
 from helpers.credentials import make_certificates
 from helpers.disks import Serve, create, create_small, fill, refusal
-from helpers.harness import BUILD, MIB, PLUGIN, Server, logdisk, run, wait_until
+from helpers.harness import BUILD, LOGDISK, MIB, PLUGIN, WAIT_SECONDS, Server, logdisk, run, wait_until
 from helpers.mock_s3 import KEY_ID, REGION, SECRET, Answer, MockS3, error
 from helpers.replicas import QUICK, RARE, assert_restores, listing, state, sync
 
@@ -64,6 +65,40 @@ def test_a_service_that_hangs_holds_up_no_start_write_or_stop(service: MockS3, f
     assert "may lack the last changes" in server.log()
     logdisk("replica", "sync", server.image)
     assert_restores(serve, URL, folder, {"": data})
+
+
+def test_failed_uploads_leave_nothing_behind(service: MockS3, folder: Path, serve: Serve) -> None:
+    service.interfere = lambda request, effect: error(403, "QuotaExceeded") if request.endswith("0002") and (
+        "/packs/" in request) else effect()
+    server = serve(create(folder, "16M"), *PLAIN, RARE)
+    fill(server)
+    for _ in range(3):
+        assert "QuotaExceeded" in refusal("replica", "sync", server.image)
+    service.interfere = lambda _request, effect: effect()
+    sync(server)
+    assert sum(map(len, service.objects.values())) < 17 * MIB
+
+
+@pytest.mark.parametrize("lazy", [(), ("--lazy",)])
+def test_an_interrupted_restore_leaves_no_file_and_no_hold(service: MockS3, folder: Path, serve: Serve,
+                                                           lazy: tuple[str, ...]) -> None:
+    server = serve(create_small(folder), *PLAIN, RARE)
+    fill(server)
+    sync(server)
+    asked, interrupted = threading.Event(), threading.Event()
+
+    def hold_up(request: str, effect: Callable[[], Answer]) -> Answer:
+        if request.startswith("PUT"):
+            asked.set()
+            interrupted.wait()
+        return effect()
+
+    service.interfere = hold_up
+    with subprocess.Popen([LOGDISK, "restore", URL, folder / "new.img", *lazy]) as restoring:
+        assert asked.wait(WAIT_SECONDS)
+        restoring.terminate()
+        interrupted.set()
+    assert restoring.returncode == 1 and not (folder / "new.img").exists() and not listing(URL)["holds"]
 
 
 def test_a_service_that_cannot_fence_is_reported(service: MockS3, folder: Path, serve: Serve) -> None:

@@ -92,7 +92,7 @@ enum class EntryKind : uint8_t {
   kRemove,       // The empty remnant is gone. Its clone, if any, takes its place.
   kFlattened,    // The base is no longer needed for the blocks before `lba`.
   kCut,          // The volume's epoch ends. If `word` is not zero, it ends in a pin, at time `operand`.
-  kMarks,        // The ReplicaMarks are `lba` and `operand`.
+  kMarks,        // The ReplicaMarks are `lba`, `operand` and `word`.
 };
 
 // The entries from one marked first to one marked last take effect together or not at all.
@@ -426,7 +426,9 @@ struct BaseItem {
 // sent, can pass for its writer.
 struct ReplicaMarks {
   uint64_t sent;
-  uint64_t newest;  // Zero if the image has never had a replica.
+  uint64_t newest;    // Zero if the image has never had a replica.
+  uint32_t location;  // A hash of where the replica is known to be, or zero.
+  uint32_t reserved;
 
   [[nodiscard]] bool has(uint64_t mark) const { return mark != 0 && (mark == sent || mark == newest); }
 };
@@ -460,6 +462,6 @@ static_assert(kLaidOut<Summary, kBlockBytes> && kLaidOut<PagePointer, 16> && kLa
 static_assert(kLaidOut<SegmentItem, 16> && kLaidOut<PointItem, 88> && kLaidOut<Version, 32>);
 static_assert(kLaidOut<Deaths, 24> && kLaidOut<TreeNode<Version>, kBlockBytes> && kLaidOut<TreeNode<Deaths>, 4088>);
 static_assert(kLaidOut<Totals, 72> && kLaidOut<DamageList, 2056> && kLaidOut<Lineage, 488>);
-static_assert(kLaidOut<VolumeTotals, 40> && kLaidOut<BaseItem, 584> && kLaidOut<Root, 3400>);
+static_assert(kLaidOut<VolumeTotals, 40> && kLaidOut<BaseItem, 584> && kLaidOut<Root, 3408>);
 
 }  // namespace logdisk

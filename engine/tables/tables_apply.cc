@@ -60,7 +60,7 @@ void Tables::apply(const Entry& entry) {
       for (Lba lba = entry.lba; lba < end; ++lba) hand_down(timelines.of(lba), lba);
       return;
     case EntryKind::kFlattened: return advance_flattening(entry.lba);
-    case EntryKind::kMarks: totals.marks = {entry.lba.value, entry.operand}; return;
+    case EntryKind::kMarks: totals.marks = {entry.lba.value, entry.operand, entry.word}; return;
     default: return apply_to_volume(entry);
   }
 }

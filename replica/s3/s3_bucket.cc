@@ -181,6 +181,9 @@ class S3Bucket final : public Bucket {
     const std::string region = response.region.empty() ? field_of(response, "Region") : response.region;
     if (!region.empty() && region != profile_.region) return "set AWS_REGION to " + quoted(region);
     if (code == "NoSuchBucket") return "create the bucket, or correct its name";
+    if (response.status == 301 || response.status == 307) return "set AWS_REGION to the bucket's region";
+    if (code == "InvalidObjectState")
+      return "bring the object back from its archive, and remove the rule that put it there";
     if (code == "RequestTimeTooSkewed") return "set this machine's clock right";
     if (may_pass(response)) return "try again later";
     return response.status == 403 || response.status == 400
@@ -188,20 +191,22 @@ class S3Bucket final : public Bucket {
                : "see that the endpoint is S3's";
   }
 
-  // The service's words may repeat the request.
+  // The service's words may repeat the request, and are then left out.
   [[nodiscard]] std::string quoted(std::string text) const {
     const Credentials keys = profile_.credentials();
     for (const std::string& secret : {keys.secret, keys.token, keys.id}) {
-      if (!secret.empty() && text.find(secret) != std::string::npos) return "(words that hold a key)";
+      if (!secret.empty() && text.find(secret) != std::string::npos) return {};
     }
     std::ranges::replace(text, ';', ',');
+    std::ranges::replace_if(
+        text, [](char letter) { return letter < ' ' || letter > '~'; }, '?');
     return text.substr(0, kMostQuotedBytes);
   }
 
   [[nodiscard]] Error refusal(std::string_view action, const std::string& name, const Response& response) const {
     std::string words = std::to_string(response.status);
     for (const char* field : {"Code", "Message"}) {
-      if (const std::string text = field_of(response, field); !text.empty()) words += ' ' + quoted(text);
+      if (const std::string text = quoted(field_of(response, field)); !text.empty()) words += ' ' + text;
     }
     return {may_pass(response) ? kPassingError : EREMOTEIO,
             "cannot {} '{}/{}': {} answers {}; {}",
