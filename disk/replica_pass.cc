@@ -165,7 +165,7 @@ void Pass::read(View view, Window& window) {
   window.contents.resize(window.pieces.size());
   if (window.with_data.empty()) return;
   std::ranges::sort(window.with_data);
-  window.memory = make_blocks(window.with_data.size());
+  window.memory = make_passing_blocks(window.with_data.size());
   for (size_t first = 0; first < window.with_data.size(); first += kBlocksAtOnce) {
     const std::span blocks(&window.memory[first], std::min(kBlocksAtOnce, window.with_data.size() - first));
     std::vector<Lba> lbas;

@@ -218,7 +218,7 @@ void Restorer::find_differences(const RestoreStep& step, const std::function<voi
 
 void Restorer::write(OpenImage& image, const std::string& volume, const Differences& blocks) {
   if (blocks.empty()) return;
-  const Blocks memory = make_blocks(blocks.size());
+  const Blocks memory = make_passing_blocks(blocks.size());
   std::vector<replica::Wanted> wanted;
   for (size_t i = 0; i < blocks.size(); ++i) {
     if (blocks[i].second.content == replica::Content::kData) wanted.push_back({blocks[i].second, memory[i].data()});

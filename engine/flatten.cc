@@ -30,7 +30,7 @@ struct BasePiece {
   BasePiece(Base& base, std::span<const Lba> wanted, uint64_t image_id) {
     if (wanted.empty()) return;
     first = wanted.front();
-    memory = make_blocks(wanted.back() + 1 - first);
+    memory = make_passing_blocks(wanted.back() + 1 - first);
     try {
       base.read_in_bulk(first, {memory.get(), wanted.back() + 1 - first});
     } catch (const Error&) {

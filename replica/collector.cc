@@ -147,7 +147,7 @@ void Collector::find_some() {
 void Collector::copy_some() {
   const std::span pieces = std::span(moving_).subspan(moved_, std::min(limits_.window_blocks, moving_.size() - moved_));
   std::ranges::stable_sort(pieces, {}, &Piece::first);
-  const Blocks memory = make_blocks(pieces.size());
+  const Blocks memory = make_passing_blocks(pieces.size());
   std::vector<Wanted> wanted;
   std::vector<Piece*> moved;
   for (Piece& piece : pieces) {

@@ -133,7 +133,7 @@ class RestoredBase final : public Base {
       stripe = opened.reader->next_stripe(stripe + kStripeBlocks, end);
     }
     window_.reset();
-    window_ = make_blocks(wanted.size() + 1);
+    window_ = make_passing_blocks(wanted.size() + 1);
     for (size_t i = 0; i < wanted.size(); ++i) wanted[i].into = window_[i].data();
     fetch_blocks(opened.archive, std::move(wanted));
     window_end_ = stripe;

@@ -42,6 +42,10 @@ using Blocks = std::unique_ptr<Block[], BlocksDeleter>;  // NOLINT(modernize-avo
 Blocks make_blocks(size_t count);
 // Like make_blocks(), but in huge pages, so that an I/O has few scatter-gather entries. For long-lived I/O buffers.
 Blocks make_bulk_blocks(size_t count);
+// For a series of buffers of any size. malloc seldom reuses a large aligned one, so thousands would grow the heap.
+inline Blocks make_passing_blocks(size_t count) {
+  return count * kBlockBytes < kMiB ? make_blocks(count) : make_bulk_blocks(count);
+}
 // Like make_bulk_blocks(), but the blocks are those of a file in memory, from `offset` on.
 Blocks map_bulk_blocks(int file, off_t offset, size_t count);
 
