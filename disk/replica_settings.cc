@@ -2,10 +2,12 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <sstream>
 
 #include "engine/base/error.h"
+#include "engine/base/stripe_set.h"
 #include "engine/base/types.h"
 #include "engine/base/units.h"
 #include "replica/bucket.h"
@@ -38,6 +40,10 @@ bool ReplicaSettings::set(std::string_view key, std::string_view value) {
     bytes_per_second = parse_size(value);
     if (bytes_per_second != 0 && bytes_per_second < kLeastBytesPerSecond)
       throw Error(EINVAL, "replica-rate={} is too low; give at least 16K a second, or 0 for no cap", value);
+    // An upload waits for a step of collecting, so that must not take many seconds.
+    limits = {};
+    if (bytes_per_second != 0)
+      limits.window_blocks = std::clamp(bytes_per_second / kBlockBytes * 4, kStripeBlocks, limits.window_blocks);
   } else {
     return false;
   }

@@ -51,6 +51,7 @@ auto Replicator::guarded(Work work) {
       note_error(error.what());
     }
     is_claimed_ = false;
+    damaged_runs_.reset();
     collector_.reset();
     publisher_.reset();
     if (code_of(error) == EIO) ++failed_reads_;
@@ -80,10 +81,10 @@ void Replicator::connect() {
   const MutexLock lock(mutex_);
   if (status_.fenced.has_value()) return;
   status_.fenced = publisher_->is_fenced();
-  if (status_.newest_point)
-    current_at_ =
-        engine_.clock().elapsed() - std::clamp<std::chrono::milliseconds>(
-                                        engine_.clock().wall() - *status_.newest_point, {}, std::chrono::years(100));
+  if (status_.newest_point) {
+    const std::chrono::milliseconds age = engine_.clock().wall() - *status_.newest_point;
+    current_at_ = engine_.clock().elapsed() - std::clamp<std::chrono::milliseconds>(age, {}, std::chrono::years(100));
+  }
   if (publisher_->is_fenced()) return;
   log(LogLevel::kWarning, fmt::format("the replica '{}' ignores If-None-Match, so two servers that write to it at once "
                                       "could spoil it; see that only one does",
@@ -93,6 +94,13 @@ void Replicator::connect() {
 bool Replicator::has_news() {
   const Lock lock(engine_.mutex());
   return !backlog_.find_news(publisher_->head).empty();
+}
+
+// How many of the first runs an upload must not merge.
+size_t Replicator::fixed_runs() {
+  const size_t runs = publisher_->head.runs.size();
+  damaged_runs_ = damage().empty() ? std::nullopt : std::optional(std::min(damaged_runs_.value_or(runs), runs));
+  return damaged_runs_.value_or(collector_ ? collector_->own_runs() : 0);
 }
 
 bool Replicator::send(const Pause& pause) {
@@ -107,10 +115,7 @@ bool Replicator::send(const Pause& pause) {
       const MutexLock lock(mutex_);
       is_behind_ = true;
     }
-    const size_t fixed_runs = !damage().empty() ? publisher_->head.runs.size()
-                              : collector_      ? collector_->own_runs()
-                                                : 0;
-    Shipment shipment(engine_, *publisher_, fixed_runs);
+    Shipment shipment(engine_, *publisher_, fixed_runs());
     const Sending sending{engine_, backlog_, *publisher_, shipment, failed_reads_ >= kRoundsPerDamage, pause};
     const bool is_whole = Round(image_, backlog_, sending, settings.keep).run();
     failed_reads_ = 0;
@@ -135,6 +140,7 @@ bool Replicator::wants_collecting() const {
 
 bool Replicator::collect() {
   if (!wants_collecting()) return false;
+  damaged_runs_.reset();
   guarded([&] {
     if (!collector_) collector_.emplace(*publisher_);
     if (!collector_->step()) collector_.reset();
@@ -166,7 +172,11 @@ void Replicator::note_progress(bool is_current, Duration as_of) {
   }
   const MutexLock lock(mutex_);
   status_.failing = is_behind_ = !damage_.empty();
-  status_.failing ? void(status_.last_error = damage_) : void(current_at_ = as_of);
+  if (damage_.empty()) {
+    current_at_ = as_of;
+  } else {
+    status_.last_error = damage_;
+  }
 }
 
 std::string Replicator::damage() const {

@@ -1,6 +1,7 @@
 // Keeps a replica up to date, without a thread: ReplicaWorker drives it, and so does the simulator. Private to disk/.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <functional>
 #include <optional>
@@ -54,6 +55,7 @@ class Replicator {
 
  private:
   void connect();
+  [[nodiscard]] size_t fixed_runs();
   [[nodiscard]] std::string damage() const;
   [[nodiscard]] bool has_news() EXCLUDES(engine_lock);
   void note_head(const replica::Head& head);
@@ -70,11 +72,12 @@ class Replicator {
   std::optional<replica::Publisher> publisher_;
   bool is_claimed_ = false;
   std::optional<replica::Collector> collector_;
-  unsigned failed_reads_ = 0;  // The rounds in a row that met a damaged block.
+  std::optional<size_t> damaged_runs_;  // How many of the first runs may have a bad object.
+  unsigned failed_reads_ = 0;           // The rounds in a row that met a damaged block.
 
   mutable Mutex mutex_;  // Taken last.
   ReplicaStatus status_ GUARDED_BY(mutex_);
-  // A bad object. Uploads go on, but nothing is merged or collected, and the replica never counts as current.
+  // A bad object. Uploads go on, but nothing is collected, and the replica never counts as current.
   std::string damage_ GUARDED_BY(mutex_);
   bool is_behind_ GUARDED_BY(mutex_) = true;  // Apart from the changes that the engine has noted since the last cut.
   // The reading of Clock::elapsed() up to which the replica is known to have everything.

@@ -32,8 +32,10 @@ const Stop* find_snapshot(const Head& head, std::string_view name) {
     if (export_name_of(head, *stop) == name) found = stop;
   }
   const auto is_namesake = [&](const Line& line) { return line.ended == 0 && text_of(line.name) == name; };
-  return found != nullptr && head.line(found->line).ended != 0 && std::ranges::any_of(head.lines, is_namesake) ? nullptr
-                                                                                                               : found;
+  // A volume that exists has the better claim to the name.
+  if (found != nullptr && head.line(found->line).ended != 0 && std::ranges::any_of(head.lines, is_namesake))
+    return nullptr;
+  return found;
 }
 
 Choice choose_snapshot(const Head& head, const Stop& snapshot) {

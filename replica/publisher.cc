@@ -9,6 +9,7 @@
 
 #include "engine/base/error.h"
 #include "engine/base/host_name.h"
+#include "engine/base/logging.h"
 #include "engine/base/padded_text.h"
 #include "replica/bytes.h"
 #include "replica/format.h"
@@ -51,7 +52,7 @@ std::map<uint64_t, uint64_t> Publisher::list_heads() {
   return heads;
 }
 
-void Publisher::remove_orphans() {
+void Publisher::remove_orphans() try {
   const std::map<uint64_t, uint64_t> sizes = archive_.link.list(kPacks);
   if (sizes.upper_bound(head.last_pack().value) == sizes.end()) return;
   std::vector<std::string> names;
@@ -59,6 +60,10 @@ void Publisher::remove_orphans() {
   for (auto pack = sizes.upper_bound(needed.value); pack != sizes.end() && pack->first <= last_pack_.value; ++pack)
     names.push_back(object_name(kPacks, pack->first));
   archive_.link.remove(names);
+} catch (const Error& error) {
+  // Keys that may not delete must not keep the data from going up.
+  if (error.code() != EREMOTEIO) throw;
+  log(LogLevel::kWarning, error.what());
 }
 
 PackId Publisher::sweep_heads() {

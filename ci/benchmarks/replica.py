@@ -79,8 +79,9 @@ def steady(args: argparse.Namespace) -> None:
 
 
 def size(args: argparse.Namespace) -> None:
-    with scratch(args) as (folder, key), serving("logdisk", args.folder, GIB, written=False, parameters=(
-            f"replica={folder}/aged", key, "replica-keep=0")) as server:
+    with scratch(args) as (folder, key), serving("logdisk", args.folder, GIB, written=False) as server:
+        server.stop()
+        server.start(f"replica={folder}/aged", key, "replica-keep=0")
         server.fio(f"{SEQUENTIAL_WRITES} {HALF_NOISE} buffer_compress_chunk=4k")
         settled = []
         for _ in range(10):
@@ -88,7 +89,7 @@ def size(args: argparse.Namespace) -> None:
             await_quiet(server)
             settled.append(folder_bytes(folder / "aged"))
         server.stop()
-        server.start(f"replica={folder}/new")
+        server.start(f"replica={folder}/new", key)
         server.logdisk("replica sync")
         live = folder_bytes(folder / "new")
     Table(["New replica, MiB", "After ten overwrites", "Ratio", "Most after any one"]).row(

@@ -79,6 +79,18 @@ def test_failed_uploads_leave_nothing_behind(service: MockS3, folder: Path, serv
     assert sum(map(len, service.objects.values())) < 17 * MIB
 
 
+def test_uploads_go_on_although_the_keys_may_not_delete(service: MockS3, folder: Path, serve: Serve) -> None:
+    server = serve(create_small(folder), *PLAIN, RARE)
+    sync(server)
+    server.stop()
+    service.objects[URL.removeprefix("s3://test/") + "/packs/0000000100000009"] = b"an upload that was cut short"
+    service.interfere = lambda request, effect: effect() if request.startswith(("GET", "PUT")) else error(403, "Denied")
+    data = fill(server.start())
+    sync(server)
+    assert "Denied" in server.log()
+    assert_restores(serve, URL, folder, {"": data})
+
+
 @pytest.mark.parametrize("lazy", [(), ("--lazy",)])
 def test_an_interrupted_restore_leaves_no_file_and_no_hold(service: MockS3, folder: Path, serve: Serve,
                                                            lazy: tuple[str, ...]) -> None:
