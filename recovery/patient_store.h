@@ -11,27 +11,28 @@
 
 #include "engine/base/error.h"
 #include "engine/base/types.h"
+#include "engine/store/forwarding_store.h"
 #include "engine/store/store.h"
 
 namespace logdisk {
 
-class PatientStore : public Store {
+class PatientStore : public ForwardingStore {
  public:
   // Not derived from Error, since repair catches those and carries on.
   struct Outage : std::runtime_error {
     using runtime_error::runtime_error;
   };
 
-  explicit PatientStore(Store& store) : store_(store) {}
+  using ForwardingStore::ForwardingStore;
 
   void read(std::span<const Transfer> batch) override {
     // Only single blocks are retried: when a larger read fails, its caller tries each block by itself.
     if (batch.size() != 1 || batch.front().bytes != kBlockBytes || bad_offsets_.contains(batch.front().offset)) {
-      return store_.read(batch);
+      return inner().read(batch);
     }
     for (int failures = 0, outages = 0;; std::this_thread::sleep_for((failures + outages) * kPause)) {
       try {
-        return store_.read(batch);
+        return inner().read(batch);
       } catch (const Error&) {
         if (!device_answers(outages) || ++failures < kTries) continue;
         bad_offsets_.insert(batch.front().offset);
@@ -39,15 +40,6 @@ class PatientStore : public Store {
       }
     }
   }
-
-  void write(std::span<const Transfer> batch, WriteMode mode) override { store_.write(batch, mode); }
-  void sync() override { store_.sync(); }
-  bool allocate(uint64_t offset, uint64_t bytes) override { return store_.allocate(offset, bytes); }
-  void discard(uint64_t offset, uint64_t bytes) override { store_.discard(offset, bytes); }
-  void grow(uint64_t bytes) override { store_.grow(bytes); }
-  uint64_t size() override { return store_.size(); }
-  uint64_t host_bytes() override { return store_.host_bytes(); }
-  [[nodiscard]] bool writable() const override { return store_.writable(); }
 
  private:
   static constexpr int kTries = 16;
@@ -57,7 +49,7 @@ class PatientStore : public Store {
   // Throws once the device has failed to answer too often.
   bool device_answers(int& outages) {
     try {
-      require_readable(store_);
+      require_readable(inner());
       return true;
     } catch (const Error& error) {
       if (++outages == kProbes) throw Outage(error.what());
@@ -65,7 +57,6 @@ class PatientStore : public Store {
     }
   }
 
-  Store& store_;
   std::set<uint64_t> bad_offsets_;
 };
 

@@ -51,7 +51,7 @@ def test_a_front_end_cannot_reach_a_lock_through_another_header(folder: Path) ->
 
 
 def test_a_new_folder_must_be_given_a_layer(folder: Path) -> None:
-    assert "its folder is no layer" in lint("layers", folder, {"replica/a.cc": ""})
+    assert "its folder is no layer" in lint("layers", folder, {"unheard_of/a.cc": ""})
 
 
 def test_a_name_needs_its_own_header_and_fix_adds_it(folder: Path) -> None:
