@@ -170,7 +170,7 @@ def main() -> None:
     parser.add_argument("--only", default=",".join(parts))
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=30, help="of each run of `steady`")
-    parser.add_argument("--lag-seconds", type=int, default=600, help="enough for collecting to begin")
+    parser.add_argument("--lag-seconds", type=int, default=600)
     args = parser.parse_args()
     for name in args.only.split(","):
         parts[name](args)
