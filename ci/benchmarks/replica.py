@@ -21,6 +21,7 @@ from statistics import median
 
 import disturbance
 import nbd
+import rbd
 from servers import (BUILD, GIB, MIB, ROOT, SEQUENTIAL_WRITES, STEADY_WRITES, Server, Table, make_parser, run, serving,
                      wait_for_socket)
 
@@ -98,16 +99,12 @@ def size(args: argparse.Namespace) -> None:
 
 @contextmanager
 def running_gateway(folder: Path) -> Iterator[None]:
-    cluster = ROOT / "ci/ceph/cluster"
-    try:
-        for step in "up", "start-gateway":
-            run(cluster, step, folder)
+    with rbd.cluster(folder):
+        run(ROOT / "ci/ceph/cluster", "start-gateway", folder)
         for name in [name for name in os.environ if name.startswith("AWS_")]:
             del os.environ[name]
         os.environ.update(line.partition("=")[::2] for line in (folder / "gateway.env").read_text().split())
         yield
-    finally:
-        run(cluster, "down", folder)
 
 
 def watch_lag(server: Server, seconds: int) -> list[float]:
