@@ -25,6 +25,7 @@
 #include "engine/base/descriptor.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
+#include "engine/store/host_file.h"
 #include "replica/bucket.h"
 #include "replica/bytes.h"
 #include "replica/names.h"
@@ -64,7 +65,7 @@ class FolderBucket final : public Bucket {
     give_to_owner(file);
     write_all(file, bytes, root_ / name);
     if (!move_into_place(unfinished, root_ / name, mode)) return false;
-    sync_folder((root_ / name).parent_path());
+    sync_name(root_ / name);
     return true;
   }
 
@@ -119,17 +120,15 @@ class FolderBucket final : public Bucket {
             system_error(code, fmt::format("cannot {} '{}'", action, path.string())).what()};
   }
 
-  static void sync_folder(const fs::path& path) {
-    const Descriptor folder(open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-    // Some network file systems cannot sync a folder, and need not.
-    if (!folder || (fsync(folder.get()) != 0 && errno != EINVAL)) throw failure("sync", path);
+  static void sync_name(const fs::path& path) try { sync_folder_of(path); } catch (const Error& error) {
+    throw failure("sync", path.parent_path(), error.code());
   }
 
   void make_folder(const fs::path& path) const {
     if (mkdir(path.c_str(), S_IRWXU) == 0) {
       const Descriptor made(open(path.c_str(), O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC));
       give_to_owner(made);
-      sync_folder(path.parent_path());
+      sync_name(path);
     } else if (errno != EEXIST) {
       throw failure("make the folder", path);
     }

@@ -199,7 +199,9 @@ bool is_read_only_device(int descriptor) {
 void sync_folder_of(const std::string& path) {
   const std::string folder = std::filesystem::absolute(path).parent_path();
   const Descriptor descriptor(::open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-  if (!descriptor || fsync(descriptor.get()) != 0) throw system_error(errno, fmt::format("cannot sync '{}'", folder));
+  // Some network file systems cannot sync a folder, and need not.
+  if (!descriptor || (fsync(descriptor.get()) != 0 && errno != EINVAL))
+    throw system_error(errno, fmt::format("cannot sync '{}'", folder));
 }
 
 }  // namespace logdisk
