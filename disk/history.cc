@@ -38,10 +38,10 @@ bool History::step(Lock& lock) {
   if (points_.pruning_due()) {
     // Drop no more points yet: the space that the last drop frees is known only after pruning.
     last_thinning_ = now;
-  } else if (forget(lock, surplus())) {
+  } else if (points_.try_to_forget(lock, surplus())) {
     return true;
   } else if (span_ && (!last_thinning_ || now - *last_thinning_ >= interval_)) {
-    if (forget(lock, outdated())) return true;
+    if (points_.try_to_forget(lock, outdated())) return true;
     last_thinning_ = now;
   }
   if (!point_due()) return false;
@@ -63,7 +63,7 @@ bool History::take_points(Lock& lock) {
 
 bool History::give_way(Lock& lock, VolumeId volume) {
   const std::vector<VolumeId> volumes = volume == kEveryVolume ? engine_.volumes().all() : std::vector{volume};
-  return forget(lock, oldest(volumes, false)) || forget(lock, oldest(volumes, true));
+  return points_.try_to_forget(lock, oldest(volumes, false)) || points_.try_to_forget(lock, oldest(volumes, true));
 }
 
 Duration History::patience() const {
@@ -138,13 +138,6 @@ void History::add_outdated(VolumeId volume, std::vector<View>& chosen) const {
 bool History::may_drop(VolumeId volume, const Point& point, bool even_if_read) const {
   const View view(volume, point.epoch);
   return point.is_history() && !snapshots_.is_rollback_target(view) && (even_if_read || !snapshots_.is_read(view));
-}
-
-bool History::forget(Lock& lock, const std::vector<View>& points) {
-  if (points.empty()) return false;
-  if (!engine_.admit(lock, {})) return true;
-  points_.forget(points);
-  return true;
 }
 
 }  // namespace logdisk

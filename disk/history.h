@@ -49,7 +49,6 @@ class History {
   [[nodiscard]] std::vector<View> outdated() const REQUIRES(engine_lock);
   void add_outdated(VolumeId volume, std::vector<View>& chosen) const REQUIRES(engine_lock);
   [[nodiscard]] bool may_drop(VolumeId volume, const Point& point, bool even_if_read) const REQUIRES(engine_lock);
-  bool forget(Lock& lock, const std::vector<View>& points) REQUIRES(engine_lock);
 
   Engine& engine_;
   Snapshots& snapshots_;

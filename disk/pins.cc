@@ -33,10 +33,12 @@ bool Pins::step(Lock& lock) {
     if (engine_.cuts().last_change(pins[i].volume) <= pins[i].epoch)
       pins.erase(pins.begin() + static_cast<ptrdiff_t>(i));
   }
-  return forget(lock, pins);
+  return engine_.points().try_to_forget(lock, pins);
 }
 
-bool Pins::give_way(Lock& lock, VolumeId volume) { return may_exist_ && forget(lock, find(volume)); }
+bool Pins::give_way(Lock& lock, VolumeId volume) {
+  return may_exist_ && engine_.points().try_to_forget(lock, find(volume));
+}
 
 std::vector<View> Pins::find(VolumeId volume) const {
   std::vector<View> pins;
@@ -46,12 +48,6 @@ std::vector<View> Pins::find(VolumeId volume) const {
     }
   }
   return pins;
-}
-
-bool Pins::forget(Lock& lock, const std::vector<View>& pins) {
-  if (pins.empty()) return false;
-  if (engine_.admit(lock, {})) engine_.points().forget(pins);
-  return true;
 }
 
 }  // namespace logdisk

@@ -30,7 +30,6 @@ class Pins {
 
  private:
   [[nodiscard]] std::vector<View> find(VolumeId volume) const REQUIRES(engine_lock);
-  bool forget(Lock& lock, const std::vector<View>& pins) REQUIRES(engine_lock);
 
   Engine& engine_;
   bool may_exist_ GUARDED_BY(engine_lock) = true;

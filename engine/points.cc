@@ -156,6 +156,12 @@ void Points::forget(std::span<const View> points) {
   core_.commit(entries);
 }
 
+bool Points::try_to_forget(Lock& lock, std::span<const View> points) {
+  if (points.empty()) return false;
+  if (core_.admit(lock, {})) forget(points);
+  return true;
+}
+
 std::map<Epoch, uint64_t> Points::exclusive_blocks(Lock& lock, VolumeId volume) {
   Tables& tables = core_.tables;
   std::map<Epoch, uint64_t> blocks;

@@ -51,6 +51,9 @@ class Points {
   // Turns a recovery point into a named snapshot.
   void give_name(View point, const std::string& name) REQUIRES(engine_lock);
   void forget(std::span<const View> points) REQUIRES(engine_lock);
+  // Admits by itself. If that has to wait, it forgets nothing, since the points may have changed; so choose them
+  // again. Returns false if none was given.
+  bool try_to_forget(Lock& lock, std::span<const View> points) REQUIRES(engine_lock);
 
   // For each point, the blocks that it alone keeps. It reads every past version of the volume.
   std::map<Epoch, uint64_t> exclusive_blocks(Lock& lock, VolumeId volume = kMainDisk) REQUIRES(engine_lock);
