@@ -1,11 +1,9 @@
-// Opening and closing a Disk, and its commands. disk_reports.cc has the methods that only report.
+// Opening and closing a Disk, and its commands. The other disk_*.cc have checking, replicas and reports.
 #include "disk/disk.h"
 
 #include <fmt/core.h>
 
-#include <algorithm>
 #include <cerrno>
-#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <memory>
@@ -19,14 +17,11 @@
 #include "disk/image.h"
 #include "disk/open_image.h"
 #include "disk/replica_settings.h"
-#include "disk/reports.h"
 #include "disk/settings.h"
 #include "disk/snapshots.h"
 #include "disk/volume_names.h"
 #include "disk/workers.h"
 #include "engine/base/at_exit.h"
-#include "engine/base/block.h"
-#include "engine/base/clock.h"
 #include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/logging.h"
@@ -35,31 +30,13 @@
 #include "engine/base/thread_annotations.h"
 #include "engine/base/types.h"
 #include "engine/engine.h"
-#include "engine/figures.h"
-#include "engine/format/point.h"
 #include "engine/store/annex.h"
 #include "engine/store/base.h"
 #include "engine/store/location.h"
 #include "engine/volumes.h"
-#include "recovery/check.h"
 
 namespace logdisk {
 namespace {
-
-// While clients are active, a check, an upgrade or a deletion rests this many times as long as it has worked.
-constexpr int kRestPerWork = 3;
-
-// Wraps `progress` so that each call also rests, if a client has been active since the last one.
-Progress paced(DiskParts& parts, Progress progress) {
-  return [&parts, progress = std::move(progress), seen = parts.workers.activity(), resumed = parts.clock.elapsed()](
-             uint64_t done, uint64_t total) mutable {
-    if (std::exchange(seen, parts.workers.activity()) != seen) {
-      parts.clock.sleep(std::min<Duration>((parts.clock.elapsed() - resumed) * kRestPerWork, std::chrono::seconds(1)));
-    }
-    progress(done, total);
-    resumed = parts.clock.elapsed();
-  };
-}
 
 void snapshot(OpenImage& image, Lock& lock, const std::string& name, const std::optional<std::string>& at,
               VolumeId volume) REQUIRES(engine_lock) {
@@ -72,7 +49,7 @@ void snapshot(OpenImage& image, Lock& lock, const std::string& name, const std::
 }
 
 void free_deleted(DiskParts& parts, const std::string& name) {
-  const Progress rest = paced(parts, ignore_progress);
+  const Progress rest = parts.paced(ignore_progress);
   try {
     parts.image.prune_all([&] { rest(0, 0); });
   } catch (const Error& error) {
@@ -124,33 +101,6 @@ void require_replica(DiskParts& parts, const Settings& settings) {
     throw Error(EROFS, "a read-only server cannot note what it has sent to a replica; leave out replica=");
   parts.replicator->probe();
   parts.annex().remember(Annex::Memo::kReplica, image_id, settings.replica.record());
-}
-
-// Reading a damaged block heals it, if the replica has it.
-uint64_t heal(Engine& engine, CheckReport& report, const Progress& progress) {
-  const auto traffic = [&] {
-    const Lock lock(engine.mutex());
-    return engine.traffic();
-  };
-  const uint64_t healed = traffic().healed_blocks;
-  for (auto& [view, blocks] : report.damaged) {
-    for (const ByteRange range : blocks.byte_ranges()) {
-      for (Lba lba{range.offset / kBlockBytes}; byte_offset(lba) < range.offset + range.bytes; ++lba) {
-        const Traffic before = traffic();
-        const bool is_read = succeeds([&, damaged_view = view] {
-          Block block;
-          engine.uncache(damaged_view, {&lba, 1});
-          engine.read_blocks(damaged_view, lba, {&block, 1}, Caching::kPass);
-        });
-        // A copy serves a read even if it cannot be written back.
-        const Traffic after = traffic();
-        if (is_read && after.bad_blocks - before.bad_blocks == after.healed_blocks - before.healed_blocks)
-          blocks.remove(lba, lba + 1);
-        progress(1, 1);
-      }
-    }
-  }
-  return traffic().healed_blocks - healed;
 }
 
 }  // namespace
@@ -301,10 +251,10 @@ void Disk::flatten(const Progress& progress) {
   Lock lock(parts_->image.engine.mutex());
   const std::shared_ptr<Base> base = parts_->image.engine.base();
   lock.unlock();
-  if (!base && !active()) return;
+  if (!base && !active() && !parts_->image.restored_from) return;
   if (base) base->verify();
   parts_->image.activate();
-  parts_->image.flatten(paced(*parts_, progress));
+  parts_->image.flatten(parts_->paced(progress));
 }
 
 void Disk::compact(const Progress& progress) {
@@ -316,43 +266,7 @@ void Disk::compact(const Progress& progress) {
 void Disk::upgrade(const Progress& progress) {
   const Workers::Request busy(parts_->workers);
   parts_->image.activate();
-  parts_->image.upgrade(paced(*parts_, progress));
-}
-
-Findings Disk::check(const Progress& progress) {
-  OpenImage& image = parts_->image;
-  CheckReport report = logdisk::check(image.engine, image.checkpointer, paced(*parts_, progress));
-  // A repair relies on finding the store as it is.
-  const bool may_heal = image.healer && report.header_problems.empty() && report.table_problems.empty();
-  const uint64_t healed = may_heal ? heal(image.engine, report, progress) : 0;
-  image.engine.bells().checkpoint.ring();
-  Findings findings{.header_problems = std::move(report.header_problems),
-                    .table_problems = std::move(report.table_problems),
-                    .cut_short = report.cut_short,
-                    .verified_bytes = report.blocks_verified * kBlockBytes,
-                    .healed_blocks = healed};
-  Lock lock(image.engine.mutex());
-  if (const std::shared_ptr<Base> base = image.engine.base()) {
-    const Unlocked unlocked(lock);
-    try {
-      base->verify();
-      base->require_still_there();
-    } catch (const Error& error) {
-      findings.base_problem = error.what();
-    }
-  }
-  for (const auto& [view, blocks] : report.damaged) {
-    const Volumes& volumes = image.engine.volumes();
-    const Point* point = image.engine.points().find(view);
-    // It was deleted during the check, or is about to be.
-    if (view.is_live() ? volumes.find(view.volume) == nullptr : point == nullptr || point->is_pin) continue;
-    const uint64_t size = (point == nullptr ? volumes.size(view.volume) : point->disk_size).bytes();
-    const std::string name = join_export_name(volumes, {view.volume, point == nullptr ? "" : export_name(*point)});
-    for (const auto& [offset, bytes] : blocks.byte_ranges()) {
-      findings.damaged.push_back({name, {offset, std::min(bytes, size - offset)}, view.is_live()});
-    }
-  }
-  return findings;
+  parts_->image.upgrade(parts_->paced(progress));
 }
 
 }  // namespace logdisk

@@ -3,6 +3,8 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
+#include <chrono>
 #include <cstdint>
 #include <memory>
 #include <string>
@@ -20,6 +22,7 @@
 #include "disk/workers.h"
 #include "engine/base/clock.h"
 #include "engine/base/error.h"
+#include "engine/base/progress.h"
 #include "engine/store/annex.h"
 #include "recovery/create.h"
 #include "recovery/roll_forward.h"
@@ -27,6 +30,9 @@
 namespace logdisk {
 
 struct DiskParts {
+  // While clients are active, a check, an upgrade or a deletion rests this many times as long as it has worked.
+  static constexpr int kRestPerWork = 3;
+
   DiskParts(LockedImage opened, const Settings& settings)
       : locked(std::move(opened)),
         image(locked.store(), locked.annex(), clock, begin_recovery(locked.store(), locked.name()), settings,
@@ -43,6 +49,17 @@ struct DiskParts {
         ENOTSUP,
         "no client can resume safely, since the server's {} filter holds writes back; serve the image without it",
         holding_filter);
+  }
+
+  // Wraps `progress` so that each call also rests, if a client has been active since the last one.
+  Progress paced(Progress progress) {
+    return [this, progress = std::move(progress), seen = workers.activity(), resumed = clock.elapsed()](
+               uint64_t done, uint64_t total) mutable {
+      if (std::exchange(seen, workers.activity()) != seen)
+        clock.sleep(std::min<Duration>((clock.elapsed() - resumed) * kRestPerWork, std::chrono::seconds(1)));
+      progress(done, total);
+      resumed = clock.elapsed();
+    };
   }
 
   LockedImage locked;

@@ -14,6 +14,7 @@
 #include "cleaner/cleaner.h"
 #include "cleaner/rehash.h"
 #include "cleaner/reindex.h"
+#include "disk/base_finder.h"
 #include "disk/replica_healer.h"
 #include "disk/replica_settings.h"
 #include "disk/settings.h"
@@ -38,8 +39,6 @@
 #include "recovery/header.h"
 #include "recovery/log_device_keeper.h"
 #include "recovery/roll_forward.h"
-#include "replica/restored_base.h"
-#include "replica/source.h"
 
 namespace logdisk {
 namespace {
@@ -49,23 +48,6 @@ namespace {
 constexpr uint64_t kPatientSteps = 8;
 // Packing the tables reads all their inner pages, so it waits until it can free one table segment in this many.
 constexpr uint64_t kTableSegmentsPerSurplus = 64;
-
-std::shared_ptr<Base> base_of(const Header& header, Annex& annex, Clock& clock, const Settings& settings) {
-  const BaseItem& item = header.root().base;
-  const uint64_t image_id = header.root().seal.image_id;
-  if (item.size.blocks == 0) return nullptr;
-  if (item.restored.replica_id == 0) return annex.find_base(item, image_id, settings.base);
-  ReplicaSettings named = ReplicaSettings::of_record(annex.recall(Annex::Memo::kBase, image_id));
-  if (!settings.base.empty())
-    named.source = {replica::parse_location(settings.base), settings.replica.source.key_path,
-                    settings.replica.source.bucket};
-  const ReplicaSettings& given = settings.replica;
-  if (given.has_key && (!given.is_set() || given.source.location == named.source.location))
-    named.source.key_path = given.source.key_path;
-  return replica::make_restored_base(item, named.source, clock, [&annex, image_id, record = named.record()] {
-    annex.remember(Annex::Memo::kBase, image_id, record);
-  });
-}
 
 // A server uses only the replica that its operator gave, and a command that may write uses the last server's.
 std::unique_ptr<Healer> healer_of(const Header& header, Annex& annex, Clock& clock, const Settings& settings,
@@ -95,7 +77,8 @@ LogDeviceChoice log_device_of(const Settings& settings, const Store& store, cons
 
 OpenImage::OpenImage(Store& store, Annex& annex, Clock& clock, const Header& header, const Settings& settings,
                      uint64_t seed)
-    : OpenImage(store, annex, base_of(header, annex, clock, settings), clock, header, settings, seed) {}
+    : OpenImage(store, annex, find_base(header.root().base, header.root().seal.image_id, annex, clock, settings), clock,
+                header, settings, seed) {}
 
 OpenImage::OpenImage(Store& store, Annex& annex, const std::shared_ptr<Base>& base, Clock& clock, const Header& header,
                      const Settings& settings, uint64_t seed)
@@ -109,6 +92,7 @@ OpenImage::OpenImage(Store& store, Annex& annex, const std::shared_ptr<Base>& ba
                      const Settings& settings, uint64_t seed) try
     : log_device(std::move(keeper)),
       healer(healer_of(header, annex, clock, settings, store.writable())),
+      restored_from(base && base->is_replica() ? base : nullptr),
       engine(store, clock, *this, header.geometry, header.root(),
              {settings.cache_bytes, settings.cleaner->survivors_keep_age, base, healer.get()}),
       checkpointer(engine, header),
@@ -244,7 +228,6 @@ void OpenImage::prune_all(const std::function<void()>& pause) {
 
 void OpenImage::flatten(const Progress& progress) {
   Lock lock(engine.mutex());
-  const std::shared_ptr<Base> base = engine.base();
   for (lock.unlock(); engine.flatten_some();) {
     lock.lock();
     const BaseItem item = engine.base_item();
@@ -255,7 +238,7 @@ void OpenImage::flatten(const Progress& progress) {
   lock.lock();
   engine.flush_now(lock);
   lock.unlock();
-  if (base) base->release();
+  if (restored_from) restored_from->release();
   annex_.remember(Annex::Memo::kBase, engine.image_id(), {});
 }
 

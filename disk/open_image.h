@@ -77,6 +77,8 @@ class OpenImage : public Background {
 
   const std::unique_ptr<LogDeviceKeeper> log_device;
   const std::unique_ptr<Healer> healer;  // Null without a replica.
+  // The replica of a lazy restore, if it may have had the hold when the image was opened. flatten() releases that.
+  const std::shared_ptr<Base> restored_from;
   Engine engine;
   Checkpointer checkpointer;
   LineageKeeper lineage;

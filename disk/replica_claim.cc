@@ -71,10 +71,11 @@ void ReplicaClaim::claim(replica::Publisher& publisher) {
     if (!newest) newest = begin_replica(publisher.archive());
     make_ours(*newest);
     if (!publisher.claim(std::move(*newest), writer_)) continue;
-    const bool is_first = !std::exchange(has_claimed_, true);
+    has_claimed_ = true;
     publisher.remove_orphans();
     // With a new mark, a copy that was made before this opening cannot take the replica from it.
-    if (is_first) Shipment(engine_, publisher, 0).publish();
+    if (!has_own_mark_) Shipment(engine_, publisher, 0).publish();
+    has_own_mark_ = true;
     return;
   }
   throw Error(EAGAIN, "another server is writing to the replica '{}'; stop that one",

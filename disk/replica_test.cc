@@ -36,11 +36,13 @@
 #include "replica/bucket.h"
 #include "replica/edition_reader.h"
 #include "replica/head.h"
+#include "replica/names.h"
 #include "replica/publisher.h"
 #include "testing/expect.h"
 #include "testing/ledger.h"
 #include "testing/random.h"
 #include "testing/rig.h"
+#include "testing/sim_annex.h"
 #include "testing/sim_service.h"
 #include "testing/sim_store.h"
 
@@ -71,6 +73,20 @@ class Replica : public testing::Test {
     tags.reserve(blocks.size());
     for (Block& block : blocks) tags.push_back(block.as<uint32_t>());
     return tags;
+  }
+
+  std::unique_ptr<SimStore> copy_store() {
+    rig->checkpoint();
+    auto copy = std::make_unique<SimStore>(rig->store.size());
+    for (Pba place; byte_offset(place) < copy->size(); ++place)
+      copy->damage(place, [&](Block& block) { block = rig->store.peek(place); });
+    return copy;
+  }
+
+  int error_of_serving(SimStore& copy) {
+    Annex annex;
+    OpenImage image(copy, annex, rig->clock, begin_recovery(copy, "copy"), {}, 1);
+    return error_of([&] { Replicator(image, rig->settings.replica).probe(); });
   }
 
   SimService service;
@@ -129,15 +145,25 @@ TEST_F(Replica, AnInterruptedUploadGoesOnWhereItStopped) {
 TEST_F(Replica, ACopyFromTheMiddleOfAnUploadIsRefused) {
   open(small_geometry());
   fill(*rig, 1);
-  SimStore copy(rig->store.size());
-  ASSERT_TRUE(send([&] {
-    rig->checkpoint();
-    for (Pba place; byte_offset(place) < copy.size(); ++place)
-      copy.damage(place, [&](Block& block) { block = rig->store.peek(place); });
-  }));
-  Annex annex;
-  OpenImage image(copy, annex, rig->clock, begin_recovery(copy, "copy"), {}, 1);
-  EXPECT_EQ(error_of([&] { Replicator(image, rig->settings.replica).probe(); }), replica::kNotOurs);
+  std::unique_ptr<SimStore> copy;
+  ASSERT_TRUE(send([&] { copy = copy_store(); }));
+  EXPECT_EQ(error_of_serving(*copy), replica::kNotOurs);
+}
+
+TEST_F(Replica, AnEarlierCopyIsRefusedWhereverAnOutageCutsTheClaimShort) {
+  open(small_geometry());
+  ASSERT_TRUE(send());
+  for (int requests = 0;; ++requests) {
+    const std::unique_ptr<SimStore> copy = copy_store();
+    rig->open();
+    service.before_request = [this, left = requests]() mutable { service.is_down |= left-- == 0; };
+    const int error = error_of([&] { send(); });
+    service.before_request = nullptr;
+    service.is_down = false;
+    ASSERT_TRUE(send());
+    ASSERT_EQ(error_of_serving(*copy), replica::kNotOurs) << "with an outage after " << requests << " requests";
+    if (error == 0) break;
+  }
 }
 
 TEST_F(Replica, OldPointsThinOutAndExpire) {
@@ -204,6 +230,33 @@ TEST_F(Replica, ARestoreThatIsCutShortLeavesNoImage) {
   const Progress cancel = [](uint64_t /*done*/, uint64_t /*total*/) { throw Error(ECANCELED, "cancelled"); };
   EXPECT_EQ(error_of([&] { restorer.run(store, annex, cancel); }), ECANCELED);
   EXPECT_NE(error_of([&] { begin_recovery(store, "half"); }), 0);
+}
+
+TEST_F(Replica, AHoldThatOutlastsItsLazyRestoreGoesAtTheNextFlattening) {
+  open(small_geometry());
+  rig->write(0, 1);
+  ASSERT_TRUE(send());
+  Restorer restorer(service.steady_source(), rig->clock, {.lazy = true}, "a test");
+  SimStore store(restorer.geometry().store_bytes());
+  SimAnnex annex;
+  restorer.run(store, annex, ignore_progress);
+  const auto open_copy = [&] {
+    return OpenImage(store, annex, rig->clock, begin_recovery(store, "copy"),
+                     {.replica = {{.bucket = service.steady_source().bucket}}}, 1);
+  };
+  const auto holds = [&] {
+    return replica::Archive(service.steady_source(), rig->clock).link.list(replica::kHolds).size();
+  };
+  {
+    OpenImage stopped = open_copy();
+    stopped.activate();
+    while (stopped.engine.flatten_some()) continue;
+    stopped.checkpointer.run_if_changed();
+  }
+  EXPECT_EQ(holds(), 1U);
+  open_copy().flatten(ignore_progress);
+  EXPECT_EQ(holds(), 0U);
+  EXPECT_EQ(open_copy().restored_from, nullptr);
 }
 
 TEST(ReplicaThreads, UploadsCollectionAndALazyRestoreRunBesideClients) {

@@ -12,8 +12,8 @@
 #include <utility>
 #include <vector>
 
+#include "disk/base_finder.h"
 #include "disk/replica_reports.h"
-#include "disk/replica_settings.h"
 #include "disk/unfinished_store.h"
 #include "disk/volume_names.h"
 #include "disk/volume_request.h"
@@ -128,7 +128,7 @@ Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
   progress(1, 1);
   if (request_.lazy) {
     held_.make_lasting();
-    annex.remember(Annex::Memo::kBase, image_id, ReplicaSettings{archive_.link.source()}.record());
+    remember_restore(annex, image_id, archive_.link.source(), held_.lasting_id());
   }
   unfinished.finish();
   if (request_.lazy) held_.keep();

@@ -55,11 +55,7 @@ void Workers::start() {
   threads_.emplace_back([this] { keep_running(&Workers::maintain, engine_.bells().cleaner); });
   if (health_.can_follow()) threads_.emplace_back([this] { keep_running(&Workers::watch_store, watch_bell_); });
   if (replica_) replica_->start();
-  const Lock engine_held(engine_.mutex());
-  if (const std::shared_ptr<Base> base = engine_.base(); base && base->is_replica() && image_.may_write_unasked()) {
-    restored_base_ = base;
-    threads_.emplace_back([this] { finish_restoring(); });
-  }
+  if (image_.restored_from && image_.may_write_unasked()) threads_.emplace_back([this] { finish_restoring(); });
 }
 
 void Workers::stop() {
@@ -75,7 +71,7 @@ void Workers::stop() {
   const bool full = engine_.writable() && store_.waits_for_room();
   if (full) store_.stop_waiting_for_room();
   // An upload may be waiting for it.
-  if (restored_base_) restored_base_->cancel();
+  if (started_ && image_.restored_from) image_.restored_from->cancel();
   const bool is_stuck = replica_ && !replica_->stop(full ? Duration{} : kLastUpload);
   const AtExit fence([&] {
     if (!is_stuck) return;
@@ -165,7 +161,7 @@ void Workers::join_threads() {
   for (Doorbell* bell : {&engine_.bells().log, &engine_.bells().checkpoint, &engine_.bells().cleaner}) bell->ring();
   watch_bell_.ring();
   restore_bell_.ring();
-  if (restored_base_) std::exchange(restored_base_, nullptr)->cancel();
+  if (started_ && image_.restored_from) image_.restored_from->cancel();
   if (replica_) replica_->stop({});
   health_.wake();
   for (std::thread& thread : std::exchange(threads_, {})) thread.join();

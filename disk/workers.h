@@ -75,7 +75,6 @@ class Workers {
   Health health_;
   Doorbell watch_bell_;  // Ends the pause after an error in watch_store().
   Doorbell restore_bell_;
-  std::shared_ptr<Base> restored_base_;  // The replica of a lazy restore, until the threads end.
   std::atomic<uint64_t> activity_ = 0;
   std::atomic<bool> started_ = false;
   std::atomic<bool> stopping_ = false;

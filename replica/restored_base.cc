@@ -89,9 +89,17 @@ class RestoredBase final : public Base {
   }
 
   void release() override {
+    {
+      const MutexLock lock(window_mutex_);
+      window_end_ = window_start_;
+      window_.reset();
+    }
     try {
-      use([&](Opened& opened) { remove_hold(opened.archive, item_.restored.hold); });
+      Opened& opened = connect();
+      limit(opened, clock_.elapsed() + kOpeningTime);
+      remove_hold(opened.archive, item_.restored.hold);
     } catch (const Error& error) {
+      if (cancelled_) throw;
       log(LogLevel::kWarning, fmt::format("{}; remove the replica's {} by hand, since nothing needs it now",
                                           error.cause(), object_name(kHolds, item_.restored.hold)));
     }

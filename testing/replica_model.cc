@@ -6,6 +6,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <set>
@@ -16,9 +17,11 @@
 #include <vector>
 
 #include "disk/restorer.h"
+#include "disk/settings.h"
 #include "engine/base/at_exit.h"
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
+#include "engine/base/error.h"
 #include "engine/base/padded_text.h"
 #include "engine/base/progress.h"
 #include "engine/base/timestamps.h"
@@ -68,6 +71,15 @@ std::string difference(const std::map<std::string, VolumeState>& found,
 
 std::pair<std::string, std::string> name_of(const replica::Head& head, const replica::Stop& snapshot) {
   return {text_of(head.line(snapshot.line).name), text_of(snapshot.name)};
+}
+
+// Returns false if the store crashes in `work`. No other error is expected.
+bool outlasts(const SimStore& store, const std::function<void()>& work) try {
+  work();
+  return true;
+} catch (const Error&) {
+  if (!store.has_failed()) throw;
+  return false;
 }
 
 }  // namespace
@@ -171,7 +183,7 @@ void ReplicaModel::verify() {
   if (!restores) return;
   if (const replica::Verdict verdict = replica::verify(archive, *head, ignore_progress); !verdict.problems.empty())
     throw std::logic_error(verdict.problems.front());
-  if (lazy_copy_ && random_.one_in(2)) verify_copy(*std::exchange(lazy_copy_, nullptr), true);
+  if (lazy_copy_ && random_.one_in(2)) finish_lazy_copy();
   if (choices.empty()) return;
   auto& [at, image] = choices[random_.below(choices.size())];
   restore(at, std::move(image));
@@ -181,24 +193,41 @@ void ReplicaModel::restore(const std::string& at, Image expected) {
   const bool lazy = !lazy_copy_ && random_.one_in(6);
   Restorer restorer(service.steady_source(), clock_, {at, lazy}, "the simulator");
   std::unique_ptr<Copy> copy(new Copy{SimStore(restorer.geometry().store_bytes()), {}, std::move(expected)});
-  restorer.run(copy->store, copy->annex, ignore_progress);
+  if (random_.one_in(4)) copy->store.fail_after(random_.below(40), true);
+  const bool is_finished = outlasts(copy->store, [&] { restorer.run(copy->store, copy->annex, ignore_progress); });
   copy->store.cut_power(random_);
-  verify_copy(*copy, false);
-  ++tally_[lazy ? "lazy restores" : "restores"];
-  if (lazy) lazy_copy_ = std::move(copy);
+  ++tally_[!is_finished ? "crashes in restoring" : lazy ? "lazy restores" : "restores"];
+  // A crash leaves no image, or the right one, perhaps with only one of its superblocks.
+  if (is_finished || succeeds([&] { begin_recovery(copy->store, "copy"); })) verify_copy(*copy, is_finished);
+  if (is_finished && lazy) lazy_copy_ = std::move(copy);
 }
 
-void ReplicaModel::verify_copy(Copy& copy, bool flatten) {
-  const replica::Source source = service.steady_source();
-  OpenImage image(
-      copy.store, copy.annex, clock_, begin_recovery(copy.store, "copy"),
-      {.cache_bytes = kMiB, .has_clients = false, .base = source.location, .replica = {{.bucket = source.bucket}}}, 1);
-  if (flatten) {
-    image.grow({.store_bytes = 2 * copy.store.size()});
-    image.flatten(ignore_progress);
+void ReplicaModel::finish_lazy_copy() {
+  const std::unique_ptr<Copy> copy = std::move(lazy_copy_);
+  open(*copy)->grow({.store_bytes = 2 * copy->store.size()});
+  for (uint64_t changes = random_.below(4);; changes += 1 + random_.below(4)) {
+    copy->store.fail_after(changes, true);
+    const bool is_finished = outlasts(copy->store, [&] { open(*copy)->flatten(ignore_progress); });
+    copy->annex.lose_memory();
+    copy->store.cut_power(random_);
+    verify_copy(*copy, true);
+    if (is_finished) break;
+    ++tally_["crashes in finishing a lazy restore"];
   }
-  if (image_of(read_state(image.engine)) != copy.expected) throw std::logic_error("a restored image is wrong");
-  require_clean(check(image.engine, image.checkpointer, ignore_progress));
+  replica::Archive archive(service.steady_source(), clock_);
+  if (!archive.link.list(replica::kHolds).empty()) throw std::logic_error("a lazy restore has left its hold");
+}
+
+std::unique_ptr<OpenImage> ReplicaModel::open(Copy& copy) {
+  const Settings settings{
+      .cache_bytes = kMiB, .has_clients = false, .replica = {{.bucket = service.steady_source().bucket}}};
+  return std::make_unique<OpenImage>(copy.store, copy.annex, clock_, begin_recovery(copy.store, "copy"), settings, 1);
+}
+
+void ReplicaModel::verify_copy(Copy& copy, bool must_be_clean) {
+  const std::unique_ptr<OpenImage> image = open(copy);
+  if (image_of(read_state(image->engine)) != copy.expected) throw std::logic_error("a restored image is wrong");
+  if (must_be_clean) require_clean(check(image->engine, image->checkpointer, ignore_progress));
 }
 
 }  // namespace logdisk

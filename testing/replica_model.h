@@ -54,7 +54,9 @@ class ReplicaModel {
   void note_head(const std::string& name, replica::ByteSpan bytes);
   static Image read_instant(replica::Archive& archive, const replica::Head& head, int64_t time);
   void restore(const std::string& at, Image expected);
-  void verify_copy(Copy& copy, bool flatten);
+  void finish_lazy_copy();
+  std::unique_ptr<OpenImage> open(Copy& copy);
+  void verify_copy(Copy& copy, bool must_be_clean);
 
   Random& random_;
   Tally& tally_;

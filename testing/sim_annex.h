@@ -8,6 +8,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <utility>
 
 #include "engine/base/block.h"
 #include "engine/format/format.h"
@@ -35,6 +36,8 @@ class SimAnnex : public Annex {
                                   const std::string& /*chosen*/) override {
     return base;
   }
+  std::string recall(Memo memo, uint64_t image_id) override { return memos_[{memo, image_id}]; }
+  void remember(Memo memo, uint64_t image_id, const std::string& text) override { memos_[{memo, image_id}] = text; }
 
   // As in a power cut.
   void lose_memory() { memories_.clear(); }
@@ -57,6 +60,7 @@ class SimAnnex : public Annex {
 
   std::map<uint64_t, std::shared_ptr<Ranges>> memories_;
   std::map<uint64_t, uint32_t> witnesses_;
+  std::map<std::pair<Memo, uint64_t>, std::string> memos_;
 };
 
 }  // namespace logdisk

@@ -194,10 +194,11 @@ TEST(SimulatorLong, EveryPointOfAReplicaRestoresWhateverFails) {
              Copies::kReplica);
   }
   EXPECT_GE(tally["points sent to the replica"], 500U);
-  for (const char* event : {"crashes in replicating", "uploads that made no point", "requests that failed",
-                            "requests that failed after their effect", "requests that took effect late",
-                            "objects removed", "snapshots found in the replica", "late snapshots found in the replica",
-                            "clones that share in the replica", "restores", "lazy restores", "blocks healed"}) {
+  for (const char* event :
+       {"crashes in replicating", "uploads that made no point", "requests that failed",
+        "requests that failed after their effect", "requests that took effect late", "objects removed",
+        "snapshots found in the replica", "late snapshots found in the replica", "clones that share in the replica",
+        "restores", "lazy restores", "crashes in restoring", "crashes in finishing a lazy restore", "blocks healed"}) {
     EXPECT_GT(tally[event], 0U) << event << " never happened";
   }
 }

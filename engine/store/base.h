@@ -38,7 +38,7 @@ class Base {
   virtual void disconnect() {}
   // Makes the running reads fail soon, and all later ones.
   virtual void cancel() {}
-  // Call once the image durably needs it no more.
+  // Call once the image durably needs it no more. It throws only if it is cancelled.
   virtual void release() {}
 
   // ---- For reports
