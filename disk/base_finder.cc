@@ -44,6 +44,12 @@ void remember_restore(Annex& annex, uint64_t image_id, const replica::Source& so
   annex.remember(Annex::Memo::kBase, image_id, fmt::format("{}\n{}\nhold {}", source.location, source.key_path, hold));
 }
 
+void forget_base(Annex& annex, uint64_t image_id) {
+  annex.remember(Annex::Memo::kBase, image_id, {});
+  // Root's record is there for every user, who can only hide it.
+  if (recall_restore(annex, image_id).hold != 0) annex.remember(Annex::Memo::kBase, image_id, "released");
+}
+
 std::shared_ptr<Base> find_base(const BaseItem& item, uint64_t image_id, Annex& annex, Clock& clock,
                                 const Settings& settings) {
   const bool has_base = item.size.blocks > 0;
@@ -52,12 +58,14 @@ std::shared_ptr<Base> find_base(const BaseItem& item, uint64_t image_id, Annex& 
   if (!has_base) {
     if (record.hold == 0) return nullptr;
     record.source.bucket = settings.replica.source.bucket;
-    return replica::make_restored_base({.restored = {.hold = record.hold}}, record.source, clock, [] {});
+    return replica::make_restored_base({.restored = {.hold = record.hold}}, record.source, clock, "", [] {});
   }
   const replica::Source source = choose_source(record.source, settings);
-  return replica::make_restored_base(item, source, clock, [&annex, image_id, source, hold = item.restored.hold] {
-    remember_restore(annex, image_id, source, hold);
-  });
+  BaseItem own = item;
+  own.restored.hold ^= annex.store_id();
+  return replica::make_restored_base(
+      own, source, clock, "the lazy image " + annex.image_name(),
+      [&annex, image_id, source, hold = own.restored.hold] { remember_restore(annex, image_id, source, hold); });
 }
 
 }  // namespace logdisk

@@ -15,6 +15,8 @@ namespace logdisk {
 
 // The record names the hold too, since the image forgets that once it is whole.
 void remember_restore(Annex& annex, uint64_t image_id, const replica::Source& source, uint64_t hold);
+// Drops the record of any kind of base.
+void forget_base(Annex& annex, uint64_t image_id);
 
 // Null for an image without a base, unless a crash left the hold of its lazy restore. Then it is a base that can only
 // be released. Nothing is opened yet.

@@ -255,6 +255,13 @@ void Disk::flatten(const Progress& progress) {
   if (base) base->verify();
   parts_->image.activate();
   parts_->image.flatten(parts_->paced(progress));
+  // A stop can cut that thread's requests short, but must wait for a command.
+  if (parts_->workers.hasten_restoring()) return;
+  try {
+    parts_->image.release_base();
+  } catch (const Error& error) {
+    log(LogLevel::kWarning, error.what());
+  }
 }
 
 void Disk::compact(const Progress& progress) {

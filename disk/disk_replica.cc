@@ -1,16 +1,23 @@
 // The methods of Disk that concern its replica.
+#include <fmt/core.h>
+
 #include <cerrno>
+#include <chrono>
 #include <cstdint>
 #include <optional>
+#include <string>
 
 #include "disk/disk.h"
 #include "disk/disk_parts.h"
+#include "disk/replica_damage.h"
 #include "disk/replica_reports.h"
 #include "disk/replica_settings.h"
 #include "disk/replica_worker.h"
 #include "disk/replicas.h"
 #include "disk/replicator.h"
+#include "engine/base/clock.h"
 #include "engine/base/error.h"
+#include "engine/base/logging.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
 #include "engine/store/annex.h"
@@ -34,13 +41,31 @@ ReplicaName replica_of(DiskParts& parts) {
   return {source.location, source.key_path.empty() ? std::nullopt : std::optional(source.key_path)};
 }
 
+// Goes on past a damaged block, as a server does.
+void send_all(Replicator& replicator, Clock& clock, const Replicator::Pause& pause) {
+  for (unsigned failed_reads = 0;;) {
+    try {
+      if (replicator.send(pause)) return;
+    } catch (const Error& error) {
+      if (error.code() != EIO || ++failed_reads > Replicator::kRoundsPerDamage) throw;
+      if (failed_reads == 1) log(LogLevel::kWarning, fmt::format("the replica may lose a block: {}", error.what()));
+      clock.sleep(std::chrono::seconds(1));
+    }
+  }
+}
+
 }  // namespace
 
 ReplicaContents Disk::list_replica() const { return logdisk::list_replica(replica_of(*parts_)); }
 
 ReplicaFindings Disk::verify_replica(const Progress& progress) {
   ReplicaFindings findings = logdisk::verify_replica(replica_of(*parts_), progress);
-  if (parts_->replicator) parts_->replicator->set_damage(findings.problems.empty() ? "" : findings.problems.front());
+  const std::string problem = findings.problems.empty() ? "" : findings.problems.front();
+  if (parts_->replicator) {
+    parts_->replicator->set_damage(problem);
+  } else {
+    remember_damage(parts_->annex(), parts_->image.engine.image_id(), findings.location, problem);
+  }
   return findings;
 }
 
@@ -53,7 +78,7 @@ ReplicaStatus Disk::sync_replica(const Progress& progress) {
   replicator.probe();
   uint64_t done = 0;
   // How much is left is not known.
-  while (!replicator.send([&](uint64_t bytes) { done += bytes, progress(done, done + kGiB); })) continue;
+  send_all(replicator, parts_->clock, [&](uint64_t bytes) { done += bytes, progress(done, done + kGiB); });
   while (replicator.collect()) progress(done, done + kGiB);
   replicator.confirm();
   return replicator.status();

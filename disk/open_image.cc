@@ -237,9 +237,11 @@ void OpenImage::flatten(const Progress& progress) {
   // The user may remove the base as soon as this returns.
   lock.lock();
   engine.flush_now(lock);
-  lock.unlock();
+}
+
+void OpenImage::release_base() {
   if (restored_from) restored_from->release();
-  annex_.remember(Annex::Memo::kBase, engine.image_id(), {});
+  forget_base(annex_, engine.image_id());
 }
 
 void OpenImage::upgrade(const Progress& progress) {

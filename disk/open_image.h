@@ -70,14 +70,18 @@ class OpenImage : public Background {
   // See Disk for these four. grow() needs no free space, so it works while a rollback is short of room.
   void grow(const SizeRequest& request) EXCLUDES(engine_lock);
   void flatten(const Progress& progress) EXCLUDES(engine_lock);
+  // Call after flatten(). If it throws, the hold of a lazy restore stays on record, for a later try.
+  void release_base() EXCLUDES(engine_lock);
   void upgrade(const Progress& progress) EXCLUDES(engine_lock);
   void compact(const Progress& progress) EXCLUDES(engine_lock);
 
   void make_room(Lock& lock, const Demand& demand) override REQUIRES(engine_lock);
 
+  [[nodiscard]] Annex& annex() const { return annex_; }
+
   const std::unique_ptr<LogDeviceKeeper> log_device;
   const std::unique_ptr<Healer> healer;  // Null without a replica.
-  // The replica of a lazy restore, if it may have had the hold when the image was opened. flatten() releases that.
+  // The replica of a lazy restore, if it may have had the hold when the image was opened. See release_base().
   const std::shared_ptr<Base> restored_from;
   Engine engine;
   Checkpointer checkpointer;

@@ -2,12 +2,16 @@
 
 #include <chrono>
 #include <cstdint>
+#include <filesystem>
 #include <span>
+#include <string>
+#include <system_error>
 #include <utility>
 
 #include "engine/base/engine_lock.h"
 #include "engine/base/types.h"
 #include "engine/format/checksum.h"
+#include "replica/bucket.h"
 #include "replica/collector.h"
 #include "replica/index.h"
 #include "replica/run_writer.h"
@@ -31,7 +35,13 @@ uint64_t renew_marks(Engine& engine, uint64_t sent, uint32_t location) {
 }
 
 uint32_t location_tag(const replica::Archive& archive) {
-  return static_cast<uint32_t>(hash_of(std::as_bytes(std::span(archive.link.source().location)))) | 1;
+  const std::string& given = archive.link.source().location;
+  // A folder has many names.
+  std::error_code failed;
+  std::string location = replica::is_s3(given) ? given : std::filesystem::weakly_canonical(given, failed).string();
+  if (failed) location = given;
+  if (location.ends_with('/')) location.pop_back();
+  return static_cast<uint32_t>(hash_of(std::as_bytes(std::span(location)))) | 1;
 }
 
 void Shipment::add(std::span<const replica::Piece> pieces) {

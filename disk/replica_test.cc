@@ -166,6 +166,19 @@ TEST_F(Replica, AnEarlierCopyIsRefusedWhereverAnOutageCutsTheClaimShort) {
   }
 }
 
+TEST_F(Replica, UploadsGoOnAlthoughOldHeadsCannotBeRemoved) {
+  open(small_geometry());
+  rig->settings.replica.limits.heads_per_sweep = 2;
+  rig->open();
+  service.refuses_removals = true;
+  for (uint32_t tag = 1; tag <= 6; ++tag) {
+    rig->write(0, tag);
+    EXPECT_TRUE(send());
+  }
+  EXPECT_EQ(rig->replicator()->status().errors, 0U);
+  EXPECT_EQ(sent_tags(), tags_of(*rig));
+}
+
 TEST_F(Replica, OldPointsThinOutAndExpire) {
   open(small_geometry());
   rig->settings.replica.keep = 48h;
@@ -232,14 +245,13 @@ TEST_F(Replica, ARestoreThatIsCutShortLeavesNoImage) {
   EXPECT_NE(error_of([&] { begin_recovery(store, "half"); }), 0);
 }
 
-TEST_F(Replica, AHoldThatOutlastsItsLazyRestoreGoesAtTheNextFlattening) {
+TEST_F(Replica, AHoldThatOutlastsItsLazyRestoreCanStillBeRemoved) {
   open(small_geometry());
   rig->write(0, 1);
   ASSERT_TRUE(send());
-  Restorer restorer(service.steady_source(), rig->clock, {.lazy = true}, "a test");
-  SimStore store(restorer.geometry().store_bytes());
+  SimStore store(rig->store.size());
   SimAnnex annex;
-  restorer.run(store, annex, ignore_progress);
+  Restorer(service.steady_source(), rig->clock, {.lazy = true}, "a test").run(store, annex, ignore_progress);
   const auto open_copy = [&] {
     return OpenImage(store, annex, rig->clock, begin_recovery(store, "copy"),
                      {.replica = {{.bucket = service.steady_source().bucket}}}, 1);
@@ -254,7 +266,7 @@ TEST_F(Replica, AHoldThatOutlastsItsLazyRestoreGoesAtTheNextFlattening) {
     stopped.checkpointer.run_if_changed();
   }
   EXPECT_EQ(holds(), 1U);
-  open_copy().flatten(ignore_progress);
+  open_copy().release_base();
   EXPECT_EQ(holds(), 0U);
   EXPECT_EQ(open_copy().restored_from, nullptr);
 }

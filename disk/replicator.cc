@@ -10,6 +10,7 @@
 #include <string>
 #include <utility>
 
+#include "disk/replica_damage.h"
 #include "disk/replica_pass.h"
 #include "disk/replica_round.h"
 #include "disk/replica_shipment.h"
@@ -26,8 +27,6 @@ namespace {
 
 // A server starts whether or not its replica answers.
 constexpr std::chrono::milliseconds kProbeTime(1500);
-// A block is given up as lost only once it has failed this many rounds, since it is not read again.
-constexpr unsigned kRoundsPerDamage = 3;
 
 }  // namespace
 
@@ -37,7 +36,9 @@ Replicator::Replicator(OpenImage& image, ReplicaSettings chosen)
       engine_(image.engine),
       archive_(settings.source, engine_.clock(), {settings.bytes_per_second}),
       status_{settings.source.location, !settings.source.key_path.empty()},
-      current_at_(engine_.clock().elapsed()) {}
+      current_at_(engine_.clock().elapsed()) {
+  note_damage(recall_damage(image_.annex(), engine_.image_id(), settings.source.location));
+}
 
 template <class Work>
 auto Replicator::guarded(Work work) {
@@ -78,6 +79,8 @@ void Replicator::connect() {
   publisher_.emplace(archive_, settings.limits, [this](const replica::Head& head) { note_head(head); });
   claim_.claim(*publisher_);
   is_claimed_ = true;
+  // It has been begun anew.
+  if (publisher_->head.runs.empty() && !damage().empty()) set_damage("");
   const MutexLock lock(mutex_);
   if (status_.fenced.has_value()) return;
   status_.fenced = publisher_->is_fenced();
@@ -120,7 +123,7 @@ bool Replicator::send(const Pause& pause) {
     const bool is_whole = Round(image_, backlog_, sending, settings.keep).run();
     failed_reads_ = 0;
     note_progress(is_whole, start);
-    if (publisher_->sweep_is_due()) publisher_->sweep_heads();
+    publisher_->sweep_if_due();
     return is_whole;
   });
 }
@@ -129,13 +132,13 @@ void Replicator::confirm() {
   guarded([&] {
     connect();
     publisher_->require_newest();
+    publisher_->look_for_holds();
   });
   if (const std::string problem = damage(); !problem.empty()) throw Error(replica::kObjectError, "{}", problem);
 }
 
 bool Replicator::wants_collecting() const {
-  return publisher_ && damage().empty() &&
-         (collector_ || replica::Collector::is_due(publisher_->head, settings.limits));
+  return publisher_ && damage().empty() && (collector_ || replica::Collector::is_due(*publisher_));
 }
 
 bool Replicator::collect() {
@@ -185,10 +188,17 @@ std::string Replicator::damage() const {
 }
 
 void Replicator::set_damage(const std::string& problem) {
+  remember_damage(image_.annex(), engine_.image_id(), settings.source.location, problem);
+  note_damage(problem);
+}
+
+void Replicator::note_damage(const std::string& problem) {
   const std::string message =
       problem.empty()
           ? ""
-          : fmt::format("{}; put it back and run `logdisk replica verify`, or give the server a new replica", problem);
+          : fmt::format(
+                "{}; put it back and run `logdisk replica verify` on the image, or give the server a new replica",
+                problem);
   if (!problem.empty()) note_error(message);
   const MutexLock lock(mutex_);
   damage_ = message;

@@ -30,6 +30,9 @@ class Replicator {
   // Runs between pieces of work, with the bytes that were read. It may sleep, and may throw to cancel.
   using Pause = std::function<void(uint64_t bytes)>;
 
+  // A block is given up as lost only once it has failed this many rounds, since it is not read again.
+  static constexpr unsigned kRoundsPerDamage = 3;
+
   // Throws if the key or the service's settings cannot be read. It makes no request.
   Replicator(OpenImage& image, ReplicaSettings chosen);
 
@@ -58,6 +61,7 @@ class Replicator {
   [[nodiscard]] size_t fixed_runs();
   [[nodiscard]] std::string damage() const;
   [[nodiscard]] bool has_news() EXCLUDES(engine_lock);
+  void note_damage(const std::string& problem);
   void note_head(const replica::Head& head);
   void note_error(const std::string& message);
   void note_progress(bool is_current, Duration as_of);

@@ -55,6 +55,7 @@ bool is_same(const replica::Piece& one, const replica::Piece& other) {
 Restorer::Restorer(const replica::Source& source, Clock& clock, const RestoreRequest& request,
                    const std::string& holder)
     : request_(request),
+      holder_(holder),
       archive_(source, clock),
       held_(archive_, holder),
       choice_(replica::choose_point(held_.head(), request.at, clock.wall())),
@@ -98,7 +99,7 @@ void Restorer::require_feasible() {
 Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
   const uint64_t image_id = random_number();
   UnfinishedStore unfinished(store);
-  format_store(unfinished, geometry_, image_id, request_.lazy ? as_base() : BaseItem{});
+  format_store(unfinished, geometry_, image_id, request_.lazy ? as_base(annex.store_id()) : BaseItem{});
   annex.remove_memory(0);
   // Writing whole blocks never reads the base, so the image need not find it.
   Annex nothing_kept;
@@ -126,20 +127,19 @@ Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
     if (!blocks.empty()) restored.lost[volume] = blocks.byte_ranges();
   }
   progress(1, 1);
-  if (request_.lazy) {
-    held_.make_lasting();
-    remember_restore(annex, image_id, archive_.link.source(), held_.lasting_id());
-  }
+  if (request_.lazy) remember_restore(annex, image_id, archive_.link.source(), lasting_hold_);
   unfinished.finish();
-  if (request_.lazy) held_.keep();
+  // Only an image can remove this hold, so it comes last. After a crash, the image puts it when it is first read.
+  if (request_.lazy) replica::put_lasting_hold(archive_, lasting_hold_, held_.head(), holder_);
   return restored;
 }
 
-BaseItem Restorer::as_base() const {
+BaseItem Restorer::as_base(uint64_t store_id) const {
   const replica::Stop& stop = choice_.volumes.front().stop;
   BaseItem base{.size = stop.size,
-                .restored = {archive_.sealer()->preamble().replica_id, held_.head().ledger.number, held_.lasting_id(),
-                             stop.edition.line.value, stop.edition.version}};
+                .samples = held_.head().digest(),
+                .restored = {archive_.sealer()->preamble().replica_id, held_.head().ledger.number,
+                             lasting_hold_ ^ store_id, stop.edition.line.value, stop.edition.version}};
   set_text(base.source, archive_.link.source().location);
   return base;
 }

@@ -1,6 +1,7 @@
 // Makes a new image from one point of a replica. Private to disk/.
 #pragma once
 
+#include <cstdint>
 #include <functional>
 #include <map>
 #include <string>
@@ -23,6 +24,7 @@
 #include "replica/choice.h"
 #include "replica/format.h"
 #include "replica/holds.h"
+#include "replica/sealer.h"
 #include "replica/source.h"
 
 namespace logdisk {
@@ -41,7 +43,7 @@ class Restorer {
 
   [[nodiscard]] Geometry plan() const;
   void require_feasible();
-  [[nodiscard]] BaseItem as_base() const;
+  [[nodiscard]] BaseItem as_base(uint64_t store_id) const;
   void take_steps(OpenImage& image, const Progress& progress);
   void create(OpenImage& image, const RestoreStep& step);
   void set_quotas(OpenImage& image) const;
@@ -51,6 +53,8 @@ class Restorer {
   void with_room(OpenImage& image, const std::function<void()>& change) const;
 
   const RestoreRequest request_;
+  const std::string holder_;
+  const uint64_t lasting_hold_ = replica::random_id();
   replica::Archive archive_;
   replica::HeldHead held_;
   const replica::Choice choice_;

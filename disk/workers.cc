@@ -55,7 +55,8 @@ void Workers::start() {
   threads_.emplace_back([this] { keep_running(&Workers::maintain, engine_.bells().cleaner); });
   if (health_.can_follow()) threads_.emplace_back([this] { keep_running(&Workers::watch_store, watch_bell_); });
   if (replica_) replica_->start();
-  if (image_.restored_from && image_.may_write_unasked()) threads_.emplace_back([this] { finish_restoring(); });
+  is_restoring_ = image_.restored_from && image_.may_write_unasked();
+  if (is_restoring_) threads_.emplace_back([this] { finish_restoring(); });
 }
 
 void Workers::stop() {
@@ -122,15 +123,21 @@ void Workers::maintain() {
 
 void Workers::watch_store() { health_.follow(stopping_); }
 
+bool Workers::hasten_restoring() {
+  restore_bell_.ring();
+  return is_restoring_;
+}
+
 void Workers::finish_restoring() {
   // A try may fetch much before it fails, and a service bills for that.
   for (Duration pause = kRetryAfter; !stopping_; pause = std::min(2 * pause, kLongestRestorePause)) {
     try {
       image_.allow_writing();
-      return image_.flatten([&](uint64_t /*done*/, uint64_t /*total*/) {
+      image_.flatten([&](uint64_t /*done*/, uint64_t /*total*/) {
         if (stopping_) throw Error(ESHUTDOWN, "the server is stopping");
         pause = kRetryAfter;
       });
+      return image_.release_base();
     } catch (const std::exception& error) {
       if (!stopping_ && pause == kRetryAfter) log(LogLevel::kError, error.what());
     }

@@ -48,6 +48,8 @@ class Workers {
 
   [[nodiscard]] bool started() const { return started_; }
   [[nodiscard]] bool busy() const { return activity_ % kFinished != 0; }
+  // Has the thread that finishes a lazy restore try again now. Returns false if there is none.
+  bool hasten_restoring();
   // Changes whenever a request starts or ends.
   [[nodiscard]] uint64_t activity() const { return activity_; }
   // Looks afresh at what has become of a served image.
@@ -78,6 +80,7 @@ class Workers {
   std::atomic<uint64_t> activity_ = 0;
   std::atomic<bool> started_ = false;
   std::atomic<bool> stopping_ = false;
+  std::atomic<bool> is_restoring_ = false;
   std::unique_ptr<ReplicaWorker> replica_;
   Mutex threads_mutex_;  // Held for the whole of stop(), so that a second caller waits for the first.
   std::vector<std::thread> threads_ GUARDED_BY(threads_mutex_);

@@ -39,8 +39,10 @@ void replace_runs(Head& head, size_t first, size_t end, const std::optional<Inde
 
 }  // namespace
 
-bool Collector::is_due(const Head& head, const Limits& limits) {
-  return head.ledger.doubt > std::max(limits.least_doubt_bytes, head.ledger.live / kLivePerDoubt) ||
+bool Collector::is_due(const Publisher& publisher) {
+  const Head& head = publisher.head;
+  return excess(head.ledger.doubt, publisher.withheld_bytes) >
+             std::max(publisher.limits().least_doubt_bytes, head.ledger.live / kLivePerDoubt) ||
          head.runs.size() > kMostRuns;
 }
 
@@ -85,6 +87,7 @@ void Collector::end_merging() {
   replace_runs(head_, 0, own_runs_, run);
   own_runs_ = run ? 1 : 0;
   head_.ledger.doubt -= doubt_;
+  publisher_.withheld_bytes = 0;
   publisher_.publish();
 
   const PackId held = publisher_.sweep_heads();
@@ -100,6 +103,7 @@ void Collector::end_merging() {
   for (const auto& [pack, use] : uses_) {
     if (!sizes.contains(pack.value)) throw archive.bad_object(object_name(kPacks, pack.value), "it is missing");
   }
+  note_withheld(sizes, held);
   choose_victims(sizes, held);
   begin_batch();
 }
@@ -166,9 +170,26 @@ void Collector::end_batch() {
   own_runs_ += run ? 1 : 0;
   publisher_.publish();
   // A reader may have come since the victims were chosen.
-  batch_.erase(batch_.begin(), batch_.upper_bound(publisher_.sweep_heads().value));
+  const PackId held = publisher_.sweep_heads();
+  for (auto victim = batch_.begin(); victim != batch_.upper_bound(held.value); ++victim) uses_.erase({victim->first});
+  note_withheld(batch_, held);
+  batch_.erase(batch_.begin(), batch_.upper_bound(held.value));
   remove_packs(batch_);
   begin_batch();
+}
+
+// Dead data that readers keep stays in doubt, so that another collection begins once they have gone.
+void Collector::note_withheld(const std::map<uint64_t, uint64_t>& sizes, PackId held) {
+  uint64_t dead = 0;
+  for (const auto& [number, size] : sizes) {
+    const auto use = uses_.find({number});
+    if (PackId{number} <= std::min(held, last_old_pack_))
+      dead += excess(size, use == uses_.end() ? 0 : use->second.bytes);
+  }
+  if (dead == 0) return;
+  head_.ledger.doubt += dead;
+  publisher_.withheld_bytes += dead;
+  publisher_.publish();
 }
 
 void Collector::remove_packs(const std::map<uint64_t, uint64_t>& sizes) {

@@ -23,7 +23,7 @@ namespace logdisk::replica {
 
 class Collector {
  public:
-  [[nodiscard]] static bool is_due(const Head& head, const Limits& limits);
+  [[nodiscard]] static bool is_due(const Publisher& publisher);
 
   // Everything that has been uploaded must have been published.
   explicit Collector(Publisher& publisher);
@@ -47,6 +47,7 @@ class Collector {
   void find_some();
   void copy_some();
   void end_batch();
+  void note_withheld(const std::map<uint64_t, uint64_t>& sizes, PackId held);
   void remove_packs(const std::map<uint64_t, uint64_t>& sizes);
 
   Publisher& publisher_;

@@ -9,6 +9,7 @@
 
 #include "engine/base/error.h"
 #include "engine/base/stripe_set.h"
+#include "engine/format/checksum.h"
 #include "engine/format/geometry.h"
 #include "engine/format/point.h"
 #include "replica/index.h"
@@ -70,6 +71,8 @@ Bytes Head::encode() const {
   }
   return bytes;
 }
+
+uint64_t Head::digest() const { return hash_of(encode()); }
 
 const Line* Head::find(LineId id) const {
   const auto found = std::ranges::lower_bound(lines, id, {}, &Line::id);

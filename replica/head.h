@@ -17,6 +17,8 @@ struct Head {
   // Throws kObjectError, with only the cause, unless the bytes are a head that agrees with itself.
   static Head parse(ByteSpan bytes);
   [[nodiscard]] Bytes encode() const;
+  // Tells it from another head with its number, as a replica has that lost its newest heads and went on.
+  [[nodiscard]] uint64_t digest() const;
 
   // Null if there is none.
   [[nodiscard]] const Line* find(LineId id) const;

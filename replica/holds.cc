@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cerrno>
 #include <chrono>
 #include <cstdint>
 #include <exception>
@@ -33,6 +34,18 @@ constexpr uint64_t kMaxHoldBytes = 4 * kKiB;
 
 int64_t next_expiry(Clock& clock) { return (clock.wall() + kLifetime).time_since_epoch().count(); }
 
+void put_hold(Archive& archive, uint64_t id, const HoldItem& item) {
+  Bytes sealed;
+  archive.sealer()->seal(bytes_of(item), {Sealer::Place::kHold, id}, sealed);
+  archive.link.put(object_name(kHolds, id), sealed);
+}
+
+void remove_hold(Link& link, uint64_t id) { link.remove(std::array{object_name(kHolds, id)}); }
+
+void set_holder(HoldItem& item, const std::string& holder) {
+  set_text(item.holder, fmt::format("{}: {}", host_name(), holder));
+}
+
 }  // namespace
 
 std::vector<ListedHold> list_holds(Archive& archive, std::vector<std::string>* expired) {
@@ -56,33 +69,37 @@ std::vector<ListedHold> list_holds(Archive& archive, std::vector<std::string>* e
   return holds;
 }
 
-void remove_hold(Archive& archive, uint64_t id) { archive.link.remove(std::array{object_name(kHolds, id)}); }
+void put_lasting_hold(Archive& archive, uint64_t id, const Head& head, const std::string& holder) {
+  HoldItem item{head.ledger.number, head.last_pack()};
+  set_holder(item, holder);
+  put_hold(archive, id, item);
+}
+
+bool has_hold(Link& link, uint64_t id) { return link.get(object_name(kHolds, id), {0, 1}).has_value(); }
+
+void remove_lasting_hold(Link& link, uint64_t id) {
+  if (has_hold(link, id)) return remove_hold(link, id);
+  if (link.list(kHeads).empty()) throw Error(ENOENT, "there is no replica at '{}'", link.source().location);
+}
 
 // The first head only finds the key.
-HeldHead::HeldHead(Archive& archive)
-    : archive_(archive), head_(archive.require_newest_head()), id_(random_id()), lasting_id_(random_id()) {}
+HeldHead::HeldHead(Archive& archive) : archive_(archive), head_(archive.require_newest_head()), id_(random_id()) {}
 
 // Since it delegates, the destructor removes the hold if this fails.
 HeldHead::HeldHead(Archive& archive, const std::string& holder) : HeldHead(archive) {
   item_.expires = next_expiry(archive.link.clock());
-  set_text(item_.holder, fmt::format("{}: {}", host_name(), holder));
-  try {
-    put();
-  } catch (const Error& error) {
-    if (error.code() == kPassingError || error.code() == ECANCELED) throw;
-    refusal_ = error.cause();
-    return;
-  }
-  placed_ = true;
+  set_holder(item_, holder);
+  placed_ = put();
+  if (!placed_) return;
   head_ = archive.require_newest_head();
   item_.head = head_.ledger.number;
   item_.last_pack = head_.last_pack();
-  put();
+  put();  // If objects cannot be replaced, the first stays, and keeps everything.
 }
 
 HeldHead::~HeldHead() {
   try {
-    if (placed_) remove_hold(archive_, id_);
+    if (placed_) remove_hold(archive_.link, id_);
   } catch (const std::exception& error) {
     log(LogLevel::kWarning, fmt::format("the replica's '{}' is left, and delays collection: {}",
                                         archive_.link.describe(object_name(kHolds, id_)), error.what()));
@@ -90,7 +107,7 @@ HeldHead::~HeldHead() {
 }
 
 void HeldHead::renew() {
-  if (!placed_ || item_.expires == 0 || archive_.link.clock().elapsed() - renewed_ < kRenewal) return;
+  if (!placed_ || archive_.link.clock().elapsed() - renewed_ < kRenewal) return;
   item_.expires = next_expiry(archive_.link.clock());
   put();
 }
@@ -103,19 +120,14 @@ void HeldHead::require_placed() const {
       refusal_);
 }
 
-void HeldHead::make_lasting() {
-  // Under a new name, which no late copy of an earlier request can overwrite.
-  const uint64_t passing = std::exchange(id_, lasting_id_);
-  item_.expires = 0;
-  put();
-  remove_hold(archive_, passing);
-}
-
-void HeldHead::put() {
-  Bytes sealed;
-  archive_.sealer()->seal(bytes_of(item_), {Sealer::Place::kHold, id_}, sealed);
-  archive_.link.put(object_name(kHolds, id_), sealed);
+bool HeldHead::put() try {
   renewed_ = archive_.link.clock().elapsed();
+  put_hold(archive_, id_, item_);
+  return true;
+} catch (const Error& error) {
+  if (error.code() == kPassingError || error.code() == ECANCELED) throw;
+  refusal_ = error.cause();
+  return false;
 }
 
 }  // namespace logdisk::replica

@@ -12,6 +12,7 @@
 #include "replica/archive.h"
 #include "replica/format.h"
 #include "replica/head.h"
+#include "replica/link.h"
 
 namespace logdisk::replica {
 
@@ -22,7 +23,11 @@ struct ListedHold {
 
 // Those that have not expired. One that cannot be opened keeps everything. `expired` gets the names of the others.
 std::vector<ListedHold> list_holds(Archive& archive, std::vector<std::string>* expired = nullptr);
-void remove_hold(Archive& archive, uint64_t id);
+// Puts a hold that lasts until it is removed. `holder` is for people to read.
+void put_lasting_hold(Archive& archive, uint64_t id, const Head& head, const std::string& holder);
+bool has_hold(Link& link, uint64_t id);
+// It needs no key. It throws if the whole replica is away, since that may come back with the hold.
+void remove_lasting_hold(Link& link, uint64_t id);
 
 // The newest head, held for as long as this object lives. If the process dies, the hold expires within a day.
 class HeldHead {
@@ -38,19 +43,15 @@ class HeldHead {
   void renew();
   // Throws if it goes without a hold.
   void require_placed() const;
-  // Makes the hold last until remove_hold() is called with lasting_id(), once keep() has been called.
-  void make_lasting();
-  [[nodiscard]] uint64_t lasting_id() const { return lasting_id_; }
-  void keep() { placed_ = false; }
 
  private:
   explicit HeldHead(Archive& archive);
-  void put();
+  // Returns false if the replica refuses it.
+  bool put();
 
   Archive& archive_;
   Head head_;
-  uint64_t id_;
-  const uint64_t lasting_id_;
+  const uint64_t id_;
   HoldItem item_{};
   bool placed_ = false;
   std::string refusal_;

@@ -1,12 +1,14 @@
 #include "replica/publisher.h"
 
 #include <algorithm>
+#include <chrono>
 #include <cstdint>
 #include <map>
 #include <string>
 #include <utility>
 #include <vector>
 
+#include "engine/base/clock.h"
 #include "engine/base/error.h"
 #include "engine/base/host_name.h"
 #include "engine/base/logging.h"
@@ -17,12 +19,30 @@
 #include "replica/names.h"
 
 namespace logdisk::replica {
+namespace {
+
+// It keeps up with the clock, so that a replica which has lost its newest heads does not name packs as it did before.
+uint32_t next_term(uint32_t last, WallTime now) {
+  // A clock that is far ahead must not use up the terms.
+  constexpr int64_t kLatest = 0xF000'0000;
+  const int64_t seconds = std::chrono::floor<std::chrono::seconds>(now).time_since_epoch().count();
+  return std::max(last + 1, static_cast<uint32_t>(std::clamp<int64_t>(seconds, 0, kLatest)));
+}
+
+// Keys that may not delete must not keep the data from going up.
+void warn_if_refused(const std::function<void()>& tidying) try { tidying(); } catch (const Error& error) {
+  if (error.code() != EREMOTEIO) throw;
+  log(LogLevel::kWarning, error.what());
+}
+
+}  // namespace
 
 bool Publisher::claim(Head newest, uint64_t writer) {
   head = std::move(newest);
   Ledger& ledger = head.ledger;
   ++ledger.number;
-  last_pack_ = {uint64_t{++ledger.term} << 32};
+  ledger.term = next_term(ledger.term, archive_.link.clock().wall());
+  last_pack_ = {uint64_t{ledger.term} << 32};
   if (std::exchange(ledger.writer, writer) != writer) {
     std::shift_right(ledger.fences.begin(), ledger.fences.end(), 1);
     ledger.fences.front() = ledger.number;
@@ -52,18 +72,26 @@ std::map<uint64_t, uint64_t> Publisher::list_heads() {
   return heads;
 }
 
-void Publisher::remove_orphans() try {
-  const std::map<uint64_t, uint64_t> sizes = archive_.link.list(kPacks);
-  if (sizes.upper_bound(head.last_pack().value) == sizes.end()) return;
-  std::vector<std::string> names;
-  const PackId needed = std::max(head.last_pack(), sweep_heads());
-  for (auto pack = sizes.upper_bound(needed.value); pack != sizes.end() && pack->first <= last_pack_.value; ++pack)
-    names.push_back(object_name(kPacks, pack->first));
-  archive_.link.remove(names);
-} catch (const Error& error) {
-  // Keys that may not delete must not keep the data from going up.
-  if (error.code() != EREMOTEIO) throw;
-  log(LogLevel::kWarning, error.what());
+void Publisher::remove_orphans() {
+  warn_if_refused([&] {
+    const std::map<uint64_t, uint64_t> sizes = archive_.link.list(kPacks);
+    if (sizes.upper_bound(head.last_pack().value) == sizes.end()) return;
+    std::vector<std::string> names;
+    const PackId needed = std::max(head.last_pack(), sweep_heads());
+    for (auto pack = sizes.upper_bound(needed.value); pack != sizes.end() && pack->first <= last_pack_.value; ++pack)
+      names.push_back(object_name(kPacks, pack->first));
+    archive_.link.remove(names);
+  });
+}
+
+void Publisher::sweep_if_due() {
+  if (head.ledger.number - head.ledger.swept < limits_.heads_per_sweep) return;
+  warn_if_refused([&] { sweep_heads(); });
+  head.ledger.swept = head.ledger.number;
+}
+
+void Publisher::look_for_holds() {
+  if (withheld_bytes > 0 && list_holds(archive_).empty()) withheld_bytes = 0;
 }
 
 PackId Publisher::sweep_heads() {
@@ -75,6 +103,7 @@ PackId Publisher::sweep_heads() {
     heads.erase(hold.head);
     held = std::max(held, hold.head == 0 ? PackId{UINT64_MAX} : hold.last_pack);
   }
+  if (!held) withheld_bytes = 0;
   heads.erase(head.ledger.number);
   for (const uint64_t fence : head.ledger.fences) heads.erase(fence);
   for (const auto& [number, size] : heads) names.push_back(object_name(kHeads, number));

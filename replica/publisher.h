@@ -41,7 +41,9 @@ class Publisher {
   void remove_orphans();
   // Removes the old heads, and returns the pack up to which readers keep all. Call it right after publish().
   PackId sweep_heads();
-  [[nodiscard]] bool sweep_is_due() const { return head.ledger.number - head.ledger.swept >= limits_.heads_per_sweep; }
+  void sweep_if_due();
+  // Finds out now, rather than at the next sweep, whether the readers have gone.
+  void look_for_holds();
 
   PackWriter make_pack_writer() { return {archive_, limits_, last_pack_}; }
   [[nodiscard]] PackId last_pack() const { return last_pack_; }
@@ -49,6 +51,8 @@ class Publisher {
   [[nodiscard]] const Limits& limits() const { return limits_; }
 
   Head head;  // The next to be put.
+  // The part of the ledger's doubt that is dead, but not worth collecting while readers keep it.
+  uint64_t withheld_bytes = 0;
 
  private:
   std::map<uint64_t, uint64_t> list_heads();

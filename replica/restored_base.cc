@@ -31,6 +31,7 @@
 #include "replica/head.h"
 #include "replica/holds.h"
 #include "replica/index.h"
+#include "replica/link.h"
 #include "replica/names.h"
 
 namespace logdisk::replica {
@@ -44,8 +45,12 @@ constexpr std::chrono::seconds kOpeningTime(20);
 
 class RestoredBase final : public Base {
  public:
-  RestoredBase(const BaseItem& item, Source source, Clock& clock, std::function<void()> opened)
-      : item_(item), source_(std::move(source)), clock_(clock), on_opened_(std::move(opened)) {}
+  RestoredBase(const BaseItem& item, Source source, Clock& clock, std::string holder, std::function<void()> opened)
+      : item_(item),
+        source_(std::move(source)),
+        clock_(clock),
+        holder_(std::move(holder)),
+        on_opened_(std::move(opened)) {}
 
   void read(Lba first, std::span<Block> blocks) override {
     use([&](Opened& opened) { opened.reader->read(first, blocks); });
@@ -73,7 +78,7 @@ class RestoredBase final : public Base {
   }
 
   void require_still_there() override {
-    use([&](Opened& opened) { opened.archive.read_head(item_.restored.head); });
+    use([&](Opened& opened) { read_own_head(opened.archive); });
   }
 
   [[nodiscard]] bool is_replica() const override { return true; }
@@ -86,6 +91,7 @@ class RestoredBase final : public Base {
     cancelled_ = true;
     const MutexLock lock(state_mutex_);
     if (opened_) opened_->archive.link.set_deadline({});
+    if (releasing_) releasing_->set_deadline({});
   }
 
   void release() override {
@@ -94,14 +100,14 @@ class RestoredBase final : public Base {
       window_end_ = window_start_;
       window_.reset();
     }
+    if (source_.location.empty()) return;
     try {
-      Opened& opened = connect();
-      limit(opened, clock_.elapsed() + kOpeningTime);
-      remove_hold(opened.archive, item_.restored.hold);
+      remove_lasting_hold(link_for_releasing(), item_.restored.hold);
     } catch (const Error& error) {
-      if (cancelled_) throw;
-      log(LogLevel::kWarning, fmt::format("{}; remove the replica's {} by hand, since nothing needs it now",
-                                          error.cause(), object_name(kHolds, item_.restored.hold)));
+      throw Error(error.code(),
+                  "the image is whole, but its hold '{}/{}' may be left: {}; a server or `logdisk flatten` tries "
+                  "again, or you can remove it",
+                  source_.location, object_name(kHolds, item_.restored.hold), error.cause());
     }
   }
 
@@ -172,15 +178,49 @@ class RestoredBase final : public Base {
     Opened& opened = connect();
     if (opened.reader) return opened;
     const RestoredView& view = item_.restored;
-    limit(opened, clock_.elapsed() + kOpeningTime);
-    const Head head = opened.archive.read_head(view.head);
-    limit(opened, Duration::max());
-    if (opened.archive.sealer()->preamble().replica_id != view.replica_id || head.find({view.line}) == nullptr)
+    limit(opened.archive.link, clock_.elapsed() + kOpeningTime);
+    const Head head = read_own_head(opened.archive);
+    on_opened_();
+    keep_held(opened.archive, head);
+    limit(opened.archive.link, Duration::max());
+    opened.reader.emplace(opened.archive, head, Edition{{view.line}, view.version}, IndexReader::Pace::kLookUp);
+    return opened;
+  }
+
+  Head read_own_head(Archive& archive) const {
+    const RestoredView& view = item_.restored;
+    Head head = archive.read_head(view.head);
+    if (archive.sealer()->preamble().replica_id != view.replica_id)
       throw Error(ESTALE, "'{}' is another replica; give base= naming the one that the image was restored from",
                   source_.location);
-    opened.reader.emplace(opened.archive, head, Edition{{view.line}, view.version}, IndexReader::Pace::kLookUp);
-    on_opened_();
-    return opened;
+    if (head.digest() != item_.samples || head.find({view.line}) == nullptr)
+      throw Error(ESTALE,
+                  "'{}' is not the head that the image was restored from; put the original back, or restore again",
+                  archive.link.describe(object_name(kHeads, view.head)));
+    return head;
+  }
+
+  void keep_held(Archive& archive, const Head& head) const {
+    if (has_hold(archive.link, item_.restored.hold)) return;
+    try {
+      put_lasting_hold(archive, item_.restored.hold, head, holder_);
+      log(LogLevel::kWarning,
+          "this copy of the image now has a hold of its own in the replica; if it was moved, remove the former one, "
+          "which `logdisk replica list` names");
+    } catch (const Error& error) {
+      if (error.code() != EREMOTEIO) throw;
+      log(LogLevel::kWarning,
+          fmt::format("this copy of the image has no hold in the replica, so what it needs may be collected: {}",
+                      error.what()));
+    }
+  }
+
+  // It is apart from the readers' link, which needs the key and has no deadline.
+  Link& link_for_releasing() {
+    const MutexLock lock(state_mutex_);
+    Link& link = releasing_ ? *releasing_ : releasing_.emplace(source_, clock_, Link::Limits{});
+    link.set_deadline(cancelled_ ? Duration{} : clock_.elapsed() + kOpeningTime);
+    return link;
   }
 
   Opened& connect() {
@@ -202,14 +242,15 @@ class RestoredBase final : public Base {
     return *(opened_ = std::make_unique<Opened>(source_, clock_));
   }
 
-  void limit(Opened& opened, Duration deadline) {
+  void limit(Link& link, Duration deadline) {
     const MutexLock lock(state_mutex_);
-    opened.archive.link.set_deadline(cancelled_ ? Duration{} : deadline);
+    link.set_deadline(cancelled_ ? Duration{} : deadline);
   }
 
   const BaseItem item_;
   const Source source_;
   Clock& clock_;
+  const std::string holder_;
   const std::function<void()> on_opened_;
   std::atomic<bool> cancelled_ = false;
 
@@ -221,14 +262,15 @@ class RestoredBase final : public Base {
   Mutex opening_mutex_;
   mutable Mutex state_mutex_;  // Taken last, even after the engine's lock.
   std::unique_ptr<Opened> opened_ GUARDED_BY(state_mutex_);
+  std::optional<Link> releasing_ GUARDED_BY(state_mutex_);
   std::string failure_ GUARDED_BY(state_mutex_);
 };
 
 }  // namespace
 
-std::shared_ptr<Base> make_restored_base(const BaseItem& item, Source source, Clock& clock,
+std::shared_ptr<Base> make_restored_base(const BaseItem& item, Source source, Clock& clock, std::string holder,
                                          std::function<void()> opened) {
-  return std::make_shared<RestoredBase>(item, std::move(source), clock, std::move(opened));
+  return std::make_shared<RestoredBase>(item, std::move(source), clock, std::move(holder), std::move(opened));
 }
 
 }  // namespace logdisk::replica

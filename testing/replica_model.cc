@@ -200,6 +200,9 @@ void ReplicaModel::restore(const std::string& at, Image expected) {
   // A crash leaves no image, or the right one, perhaps with only one of its superblocks.
   if (is_finished || succeeds([&] { begin_recovery(copy->store, "copy"); })) verify_copy(*copy, is_finished);
   if (is_finished && lazy) lazy_copy_ = std::move(copy);
+  // The half-finished image has put its hold, and is now thrown away.
+  if (!is_finished && lazy)
+    std::erase_if(service.objects, [](const auto& object) { return object.first.starts_with(replica::kHolds); });
 }
 
 void ReplicaModel::finish_lazy_copy() {
@@ -207,7 +210,11 @@ void ReplicaModel::finish_lazy_copy() {
   open(*copy)->grow({.store_bytes = 2 * copy->store.size()});
   for (uint64_t changes = random_.below(4);; changes += 1 + random_.below(4)) {
     copy->store.fail_after(changes, true);
-    const bool is_finished = outlasts(copy->store, [&] { open(*copy)->flatten(ignore_progress); });
+    const bool is_finished = outlasts(copy->store, [&] {
+      const std::unique_ptr<OpenImage> image = open(*copy);
+      image->flatten(ignore_progress);
+      image->release_base();
+    });
     copy->annex.lose_memory();
     copy->store.cut_power(random_);
     verify_copy(*copy, true);

@@ -57,6 +57,7 @@ class SimService::Client final : public replica::Bucket {
 
   // One by one, as a service may do only some.
   void remove(std::span<const std::string> names) override {
+    if (service_.refuses_removals) throw Error(EREMOTEIO, "the keys may not delete");
     for (const std::string& name : names) {
       run(true, [&service = service_, name] { service.events["objects removed"] += service.objects.erase(name); });
     }

@@ -27,6 +27,7 @@ class SimService {
   std::map<std::string, replica::Bytes> objects;
   uint64_t fault_odds = 0;  // One request in so many has a fault. Zero for none.
   bool is_down = false;
+  bool refuses_removals = false;
   bool honours_conditions = true;
   std::function<void()> before_request;
   std::function<void(const std::string& name, replica::ByteSpan bytes)> before_put;

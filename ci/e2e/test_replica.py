@@ -8,11 +8,10 @@ from pathlib import Path
 import pytest
 
 from helpers.bases import create_on, raw_base
-from helpers.disks import (BLOCK, Serve, assert_same, connected, contents, create, create_small, fill, noise, put,
-                           refusal)
+from helpers.disks import BLOCK, Serve, connected, contents, create_small, fill, noise, put, refusal
 from helpers.harness import KIB, MIB, Server, logdisk, run, wait_until
 from helpers.host import NOBODY
-from helpers.replicas import QUICK, RARE, assert_restores, listing, make_key, restore, state, sync
+from helpers.replicas import QUICK, RARE, assert_restores, listing, make_key, restore, size_of, state, sync
 from helpers.volume_model import HISTORY, Model, metrics, points, space, volumes
 
 
@@ -30,10 +29,6 @@ def model(folder: Path, serve: Serve, replica: Path) -> Model:
 
 def live(model: Model, *names: str) -> dict[str, bytearray]:
     return {name: model.exports[name].copy() for name in ("", *names)}
-
-
-def size_of(replica: Path) -> int:
-    return int(run("du", "--bytes", "--summarize", replica, check=False).stdout.split()[0])
 
 
 def test_every_point_and_snapshot_of_every_volume_comes_back(model: Model, serve: Serve, replica: Path,
@@ -142,40 +137,6 @@ def test_the_replica_does_not_need_the_images_base(folder: Path, serve: Serve, r
     assert_restores(serve, replica, folder, live(model))
 
 
-def test_dead_data_is_collected_but_not_what_a_lazy_restore_needs(folder: Path, serve: Serve, replica: Path) -> None:
-    server = serve(create(folder, "32M"), f"replica={replica}", RARE, "replica-keep=0")
-    first = fill(server)
-    sync(server)
-    logdisk("restore", replica, folder / "lazy.img", "--lazy")
-    assert (folder / "lazy.img").stat().st_blocks * 512 < 8 * MIB and len(listing(replica)["holds"]) == 1
-    for seed in 1, 2, 3:
-        fill(server, seed)
-        sync(server)
-    wait_until(lambda: size_of(replica) < 70 * MIB, "the middle versions to be collected")
-
-    lazy = serve(folder / "lazy.img")
-    put(lazy, b"new", 5)
-    first[5:8] = b"new"
-    assert_same(contents(lazy), first)
-    wait_until(lambda: lazy.status()["base"] is None and not listing(replica)["holds"], "the rest to arrive")
-    last = fill(server, 4)
-    sync(server)
-    wait_until(lambda: size_of(replica) < 40 * MIB, "the first version to be collected")
-    assert_restores(serve, replica, folder, {"": last})
-    shutil.rmtree(replica)
-    lazy.stop()
-    assert_same(contents(lazy.start()), first)
-
-
-def test_a_copy_of_a_lazy_image_reads_only_a_replica_that_was_named(model: Model, serve: Serve, replica: Path,
-                                                                    folder: Path) -> None:
-    sync(model.server)
-    logdisk("restore", replica, folder / "lazy.img", "--lazy")
-    run("cp", "--sparse=always", folder / "lazy.img", folder / "copy.img")
-    assert "nobody here has agreed" in refusal("serve", folder / "copy.img", "--socket", folder / "refused")
-    assert_same(contents(serve(folder / "copy.img", f"base={replica}")), model.exports[""])
-
-
 def test_clients_go_on_while_the_replica_is_away_or_slow(folder: Path, serve: Serve, replica: Path) -> None:
     server = serve(create_small(folder, "8M", "--store-size", "17M"), f"replica={replica}", QUICK, "replica-rate=16M")
     sync(server)
@@ -221,6 +182,16 @@ def test_a_replica_that_is_missing_or_put_back_is_not_taken_for_current(model: M
     shutil.rmtree(replica)
     sync(serve(server.image, f"replica={replica}", "--takeover"))
     assert_restores(serve, replica, folder, live(model))
+
+
+@pytest.mark.parametrize("spelling", ["./{}", "{}/.", "link/{}"])
+def test_a_missing_replica_is_known_by_any_name(model: Model, serve: Serve, replica: Path, folder: Path,
+                                                spelling: str) -> None:
+    model.server.stop()
+    (folder / "link").symlink_to(folder)
+    replica.rename(folder / "away")
+    server = serve(model.server.image, f"replica={folder}/{spelling.format(replica.name)}")
+    assert "has gone" in refusal("replica", "sync", server.image) and not replica.exists()
 
 
 def test_other_files_in_the_folder_stay_and_roots_go_to_its_owner(image: Path, serve: Serve, replica: Path) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -89,6 +90,24 @@ def test_a_server_reports_what_verifying_found(server: Server, folder: Path) -> 
     logdisk("replica", "verify", server.image)
     sync(server)
     assert not state(server)["failing"]
+
+
+@pytest.mark.parametrize("served", [True, False])
+def test_a_restart_does_not_forget_a_bad_object(server: Server, serve: Serve, folder: Path, served: bool) -> None:
+    replica = folder / "replica"
+    fill(server)
+    sync(server)
+    pack = objects(replica, "packs")[0]
+    pack.unlink()
+    if not served:
+        server.stop()
+    refusal("replica", "verify", server.image)
+    server.kill()
+    assert str(pack) in refusal("replica", "sync", server.image)
+    assert state(server.start())["failing"] and str(pack) in refusal("replica", "sync", server.image)
+    server.stop()
+    shutil.rmtree(replica)
+    sync(serve(server.image, f"replica={replica}", "--takeover"))
 
 
 def test_after_a_repair_the_earlier_uploads_still_heal(server: Server, serve: Serve, folder: Path) -> None:
@@ -179,3 +198,12 @@ def test_a_block_that_is_damaged_before_it_is_sent_is_reported_as_lost(server: S
     put(server, bytes(BLOCK), 5 * BLOCK)
     sync(server)
     assert_same(contents(restore(serve, replica, folder / "later.img")), data)
+
+
+def test_a_sync_without_a_server_gets_past_a_damaged_block(server: Server, folder: Path) -> None:
+    data = fill(server)
+    server.kill()
+    logdisk("compact", server.image)
+    flip_bit_in(server.image, block_of(data, 5))
+    assert "may lose a block" in logdisk("replica", "sync", server.image).stderr
+    assert "1 block(s) were damaged" in refusal("replica", "verify", folder / "replica")

@@ -13,7 +13,7 @@ from helpers.credentials import make_certificates
 from helpers.disks import Serve, create, create_small, fill, refusal
 from helpers.harness import BUILD, LOGDISK, MIB, PLUGIN, WAIT_SECONDS, Server, logdisk, run, wait_until
 from helpers.mock_s3 import KEY_ID, REGION, SECRET, Answer, MockS3, error
-from helpers.replicas import QUICK, RARE, assert_restores, listing, state, sync
+from helpers.replicas import QUICK, RARE, assert_restores, listing, make_key, state, sync
 
 URL = "s3://test/a b+c&d=é/<disk>"
 PLAIN = (f"replica={URL}", "replica-key=none")
@@ -111,6 +111,34 @@ def test_an_interrupted_restore_leaves_no_file_and_no_hold(service: MockS3, fold
         restoring.terminate()
         interrupted.set()
     assert restoring.returncode == 1 and not (folder / "new.img").exists() and not listing(URL)["holds"]
+
+
+def test_removing_a_hold_delays_no_stop_and_needs_no_key(service: MockS3, folder: Path, serve: Serve) -> None:
+    key, image = make_key(folder / "key"), folder / "lazy.img"
+    sync(serve(create_small(folder), f"replica={URL}", f"replica-key={key}", RARE))
+    logdisk("restore", URL, image, "--lazy", "--key", key)
+    asked, answers = threading.Event(), threading.Event()
+
+    def hang_on_removal(request: str, effect: Callable[[], Answer]) -> Answer | None:
+        if request.startswith(("GET", "PUT")):
+            return effect()
+        asked.set()
+        answers.wait()
+        return None
+
+    service.interfere = hang_on_removal
+    try:
+        lazy = serve(image)
+        assert asked.wait(WAIT_SECONDS)
+        assert not logdisk("flatten", image).stderr
+        lazy.stop()
+    finally:
+        answers.set()
+    assert "error" not in lazy.log() and any("/holds/" in name for name in service.objects)
+    service.interfere = lambda _request, effect: effect()
+    key.unlink()
+    logdisk("flatten", image)
+    assert not any("/holds/" in name for name in service.objects)
 
 
 def test_a_service_that_cannot_fence_is_reported(service: MockS3, folder: Path, serve: Serve) -> None:

@@ -402,7 +402,7 @@ struct VolumeTotals {
 struct RestoredView {
   uint64_t replica_id;  // Zero for any other kind of base.
   uint64_t head;
-  uint64_t hold;
+  uint64_t hold;  // XOR the store's id, so that each copy of the image has a hold of its own.
   uint32_t line;
   Epoch version;
 };
@@ -412,7 +412,7 @@ struct BaseItem {
   DiskSize size;
   Lba flattened;  // The store has all that is needed of the blocks before this one.
   // By these a changed base is seen. The last two are zero unless it was a file.
-  uint64_t samples;  // A hash of blocks from all over it.
+  uint64_t samples;  // A hash of blocks from all over it, or of a replica's head.
   int64_t modified_nanoseconds;
   uint64_t file;  // A hash of its device and inode.
   // For people to read, and never opened, since an image may come from anyone. Padded with zeroes.

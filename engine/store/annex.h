@@ -85,7 +85,7 @@ class Annex {
 
   // ---- What this host has on record for this very store. Any thread may call these at any time.
 
-  enum class Memo { kBase, kReplica };
+  enum class Memo { kBase, kReplica, kReplicaDamage };
   // Empty if there is none.
   virtual std::string recall(Memo /*memo*/, uint64_t /*image_id*/) { return {}; }
   // Empty text drops the record. A failure is only logged.

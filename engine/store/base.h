@@ -38,7 +38,7 @@ class Base {
   virtual void disconnect() {}
   // Makes the running reads fail soon, and all later ones.
   virtual void cancel() {}
-  // Call once the image durably needs it no more. It throws only if it is cancelled.
+  // Call once the image durably needs it no more. If it throws, call it again some time.
   virtual void release() {}
 
   // ---- For reports

@@ -75,7 +75,9 @@ class HostAnnex final : public Annex {
   }
 
  private:
-  static uint64_t key_of(Memo memo, uint64_t image_id) { return memo == Memo::kBase ? image_id : ~image_id; }
+  static uint64_t key_of(Memo memo, uint64_t image_id) {
+    return memo == Memo::kBase ? image_id : memo == Memo::kReplica ? ~image_id : image_id + 1;
+  }
 
   uint64_t store_id_;
   Store::Identity identity_;

@@ -1,11 +1,13 @@
 """Working with an image's replica."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from helpers.disks import Serve, assert_same, contents
-from helpers.harness import Argument, Server, logdisk
+from helpers.harness import Argument, Server, logdisk, run
 
 QUICK = "replica-interval=100ms"
 RARE = "replica-interval=1h"
@@ -32,6 +34,20 @@ def state(server: Server) -> Any:
 
 def objects(replica: Path, kind: str) -> list[Path]:
     return sorted((replica / kind).iterdir())
+
+
+def size_of(replica: Path) -> int:
+    return int(run("du", "--bytes", "--summarize", replica, check=False).stdout.split()[0])
+
+
+@contextmanager
+def unchangeable(folder: Path) -> Iterator[None]:
+    """Files can be added to the folder, but not replaced or removed. It needs root."""
+    run("chattr", "+a", folder)
+    try:
+        yield
+    finally:
+        run("chattr", "-a", folder)
 
 
 def restore(serve: Serve, replica: Argument, image: Path, *options: Argument) -> Server:

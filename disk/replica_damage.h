@@ -1,0 +1,25 @@
+// The host's record of a bad object in an image's replica, so that a restart does not forget it. Private to disk/.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cstdint>
+#include <string>
+
+#include "engine/store/annex.h"
+
+namespace logdisk {
+
+// Empty if none is known at that location.
+inline std::string recall_damage(Annex& annex, uint64_t image_id, const std::string& location) {
+  const std::string record = annex.recall(Annex::Memo::kReplicaDamage, image_id);
+  return record.starts_with(location + '\n') ? record.substr(location.size() + 1) : "";
+}
+
+// An empty `problem` drops the record.
+inline void remember_damage(Annex& annex, uint64_t image_id, const std::string& location, const std::string& problem) {
+  annex.remember(Annex::Memo::kReplicaDamage, image_id,
+                 problem.empty() ? "" : fmt::format("{}\n{}", location, problem));
+}
+
+}  // namespace logdisk
