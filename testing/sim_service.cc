@@ -26,7 +26,8 @@ class SimService::Client final : public replica::Bucket {
     const auto stored = std::make_shared<bool>();
     run(true, [&service = service_, name, copy = replica::Bytes(bytes.begin(), bytes.end()), mode, stored] {
       *stored = mode == Put::kAlways || !service.honours_conditions || !service.objects.contains(name);
-      if (*stored) service.objects[name] = copy;
+      // A failed allocation must not leave an empty object.
+      if (*stored) service.objects.insert_or_assign(name, replica::Bytes(copy));
     });
     meter_.count(bytes.size(), 0);
     return *stored;
