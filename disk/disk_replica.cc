@@ -59,14 +59,19 @@ void send_all(Replicator& replicator, Clock& clock, const Replicator::Pause& pau
 ReplicaContents Disk::list_replica() const { return logdisk::list_replica(replica_of(*parts_)); }
 
 ReplicaFindings Disk::verify_replica(const Progress& progress) {
-  ReplicaFindings findings = logdisk::verify_replica(replica_of(*parts_), progress);
-  const std::string problem = findings.problems.empty() ? "" : findings.problems.front();
-  if (parts_->replicator) {
-    parts_->replicator->set_damage(problem);
-  } else {
-    remember_damage(parts_->annex(), parts_->image.engine.image_id(), findings.location, problem);
+  const ReplicaName name = replica_of(*parts_);
+  const auto record = [&](const std::string& problem) {
+    if (parts_->replicator) return parts_->replicator->set_damage(problem);
+    remember_damage(parts_->annex(), parts_->image.engine.image_id(), name.location, problem);
+  };
+  try {
+    ReplicaFindings findings = logdisk::verify_replica(name, progress);
+    record(findings.problems.empty() ? "" : findings.problems.front());
+    return findings;
+  } catch (const Error& error) {
+    if (error.code() == replica::kObjectError) record(std::string(error.cause()));
+    throw;
   }
-  return findings;
 }
 
 ReplicaStatus Disk::sync_replica(const Progress& progress) {

@@ -45,12 +45,13 @@ void ReplicaClaim::require_ours(const replica::Archive& archive, const std::opti
   if (!newest) return;
   const replica::Ledger& ledger = newest->ledger;
   // Two servers must not take it from each other in turn.
-  if (has_claimed_ && ledger.writer != writer_) {
+  const bool is_displaced = has_claimed_ && ledger.writer != writer_;
+  if (is_displaced && ledger.term >= term_) {
     throw Error(replica::kNotOurs,
                 "a server on {} has taken over the replica '{}'; restart this one with another replica=",
                 text_of(ledger.host), location);
   }
-  if (marks().has(ledger.mark) || (may_take_over_ && !has_claimed_)) return;
+  if ((marks().has(ledger.mark) && !is_displaced) || (may_take_over_ && !has_claimed_)) return;
   if (has_claimed_) {
     throw Error(
         replica::kNotOurs,
@@ -72,6 +73,7 @@ void ReplicaClaim::claim(replica::Publisher& publisher) {
     make_ours(*newest);
     if (!publisher.claim(std::move(*newest), writer_)) continue;
     has_claimed_ = true;
+    term_ = publisher.head.ledger.term;
     publisher.remove_orphans();
     // With a new mark, a copy that was made before this opening cannot take the replica from it.
     if (!has_own_mark_) Shipment(engine_, publisher, 0).publish();

@@ -37,6 +37,7 @@ class ReplicaClaim {
   const bool may_take_over_;
   const uint64_t writer_ = replica::random_id();
   bool has_claimed_ = false;
+  uint32_t term_ = 0;  // Of the last claim.
   bool has_own_mark_ = false;
 };
 

@@ -13,13 +13,14 @@ namespace logdisk {
 // Empty if none is known at that location.
 inline std::string recall_damage(Annex& annex, uint64_t image_id, const std::string& location) {
   const std::string record = annex.recall(Annex::Memo::kReplicaDamage, image_id);
-  return record.starts_with(location + '\n') ? record.substr(location.size() + 1) : "";
+  const std::string first_line = replica::canonical_location(location) + '\n';
+  return record.starts_with(first_line) ? record.substr(first_line.size()) : "";
 }
 
 // An empty `problem` drops the record.
 inline void remember_damage(Annex& annex, uint64_t image_id, const std::string& location, const std::string& problem) {
   annex.remember(Annex::Memo::kReplicaDamage, image_id,
-                 problem.empty() ? "" : fmt::format("{}\n{}", location, problem));
+                 problem.empty() ? "" : fmt::format("{}\n{}", replica::canonical_location(location), problem));
 }
 
 }  // namespace logdisk

@@ -51,8 +51,13 @@ bool ReplicaHealer::find_copy(const Wanted& wanted, Block& copy, const std::func
     head_read_ = clock_.elapsed();
     return look_up(wanted, copy, is_right);
   } catch (const Error& error) {
-    if (error.code() != replica::kObjectError) resting_until_ = clock_.elapsed() + kHealingRest;
-    log(LogLevel::kWarning, fmt::format("a damaged block cannot be healed: {}", error.what()));
+    // Only verifying can tell damage from an object that was collected since no point needs it.
+    const bool is_bad_object = error.code() == replica::kObjectError;
+    if (!is_bad_object) resting_until_ = clock_.elapsed() + kHealingRest;
+    log(LogLevel::kWarning,
+        is_bad_object ? fmt::format("a damaged block cannot be healed: {}; run `logdisk replica verify` on the image",
+                                    error.cause())
+                      : fmt::format("a damaged block cannot be healed: {}", error.what()));
     return false;
   }
 }

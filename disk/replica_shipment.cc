@@ -2,16 +2,13 @@
 
 #include <chrono>
 #include <cstdint>
-#include <filesystem>
 #include <span>
 #include <string>
-#include <system_error>
 #include <utility>
 
 #include "engine/base/engine_lock.h"
 #include "engine/base/types.h"
 #include "engine/format/checksum.h"
-#include "replica/bucket.h"
 #include "replica/collector.h"
 #include "replica/index.h"
 #include "replica/run_writer.h"
@@ -35,12 +32,7 @@ uint64_t renew_marks(Engine& engine, uint64_t sent, uint32_t location) {
 }
 
 uint32_t location_tag(const replica::Archive& archive) {
-  const std::string& given = archive.link.source().location;
-  // A folder has many names.
-  std::error_code failed;
-  std::string location = replica::is_s3(given) ? given : std::filesystem::weakly_canonical(given, failed).string();
-  if (failed) location = given;
-  if (location.ends_with('/')) location.pop_back();
+  const std::string location = replica::canonical_location(archive.link.source().location);
   return static_cast<uint32_t>(hash_of(std::as_bytes(std::span(location)))) | 1;
 }
 

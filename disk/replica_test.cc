@@ -179,6 +179,36 @@ TEST_F(Replica, UploadsGoOnAlthoughOldHeadsCannotBeRemoved) {
   EXPECT_EQ(sent_tags(), tags_of(*rig));
 }
 
+TEST_F(Replica, ACollectionThatIsCutShortIsMadeAgain) {
+  for (const bool restarts : {false, true}) {
+    rig.reset();
+    service.objects.clear();
+    open(small_geometry());
+    rig->settings.replica.keep = {};
+    rig->settings.replica.limits.least_doubt_bytes = 0;
+    rig->open();
+    for (uint32_t tag = 1; tag <= 3; ++tag) {
+      rig->write(0, tag);
+      ASSERT_TRUE(send());
+    }
+    const std::string dead = replica::object_name(replica::kPacks, head().last_pack().value - 1);
+    service.refuses_removals = true;
+    while (rig->replicator()->collect()) continue;
+    service.refuses_removals = false;
+    ASSERT_TRUE(send());
+    EXPECT_FALSE(rig->replicator()->wants_collecting());
+    EXPECT_TRUE(service.objects.contains(dead));
+
+    restarts ? rig->open() : rig->clock.advance(10min);
+    ASSERT_TRUE(send());
+    while (rig->replicator()->collect()) continue;
+    EXPECT_FALSE(service.objects.contains(dead));
+    rig->open();
+    ASSERT_TRUE(send());
+    EXPECT_FALSE(rig->replicator()->wants_collecting());
+  }
+}
+
 TEST_F(Replica, OldPointsThinOutAndExpire) {
   open(small_geometry());
   rig->settings.replica.keep = 48h;

@@ -27,6 +27,9 @@ namespace {
 
 // A server starts whether or not its replica answers.
 constexpr std::chrono::milliseconds kProbeTime(1500);
+// Each collection that may not delete leaves another copy of the index.
+constexpr Duration kFirstCollectingRest = std::chrono::minutes(10);
+constexpr Duration kLongestCollectingRest = std::chrono::hours(24);
 
 }  // namespace
 
@@ -134,21 +137,31 @@ void Replicator::confirm() {
     publisher_->require_newest();
     publisher_->look_for_holds();
   });
+  collecting_resumes_ = {};
   if (const std::string problem = damage(); !problem.empty()) throw Error(replica::kObjectError, "{}", problem);
 }
 
 bool Replicator::wants_collecting() const {
-  return publisher_ && damage().empty() && (collector_ || replica::Collector::is_due(*publisher_));
+  return publisher_ && damage().empty() && engine_.clock().elapsed() >= collecting_resumes_ &&
+         (collector_ || replica::Collector::is_due(*publisher_));
 }
 
 bool Replicator::collect() {
   if (!wants_collecting()) return false;
   damaged_runs_.reset();
-  guarded([&] {
-    if (!collector_) collector_.emplace(*publisher_);
-    if (!collector_->step()) collector_.reset();
-    note_head(publisher_->head);
-  });
+  try {
+    guarded([&] {
+      if (!collector_) collector_.emplace(*publisher_);
+      if (!collector_->step()) collector_.reset();
+      note_head(publisher_->head);
+    });
+    if (!collector_) collecting_rest_ = {};
+  } catch (const Error& error) {
+    if (error.code() != EREMOTEIO) throw;
+    collecting_rest_ = std::clamp(2 * collecting_rest_, kFirstCollectingRest, kLongestCollectingRest);
+    collecting_resumes_ = engine_.clock().elapsed() + collecting_rest_;
+    log(LogLevel::kWarning, fmt::format("dead data stays in the replica for now: {}", error.what()));
+  }
   return true;
 }
 

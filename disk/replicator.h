@@ -40,7 +40,7 @@ class Replicator {
   void probe();
   // Makes one upload, if anything has changed. Returns whether the replica now has all that came before the call.
   bool send(const Pause& pause);
-  // Throws unless the replica is still as this server left it.
+  // Throws unless the replica is still as this server left it. Collecting that was put off may go on afterwards.
   void confirm();
   // Takes a short step of collecting dead data. Returns false if none was due.
   bool collect();
@@ -78,6 +78,9 @@ class Replicator {
   std::optional<replica::Collector> collector_;
   std::optional<size_t> damaged_runs_;  // How many of the first runs may have a bad object.
   unsigned failed_reads_ = 0;           // The rounds in a row that met a damaged block.
+  // Collecting rests after the replica has refused it.
+  Duration collecting_rest_{};
+  Duration collecting_resumes_{};
 
   mutable Mutex mutex_;  // Taken last.
   ReplicaStatus status_ GUARDED_BY(mutex_);

@@ -130,8 +130,20 @@ Restored Restorer::run(Store& store, Annex& annex, const Progress& progress) {
   if (request_.lazy) remember_restore(annex, image_id, archive_.link.source(), lasting_hold_);
   unfinished.finish();
   // Only an image can remove this hold, so it comes last. After a crash, the image puts it when it is first read.
-  if (request_.lazy) replica::put_lasting_hold(archive_, lasting_hold_, held_.head(), holder_);
+  if (request_.lazy) put_lasting_hold(unfinished);
   return restored;
+}
+
+void Restorer::put_lasting_hold(UnfinishedStore& store) try {
+  replica::put_lasting_hold(archive_, lasting_hold_, held_.head(), holder_);
+} catch (const Error& error) {
+  store.undo_finishing();
+  // The request may have taken effect although it failed.
+  if (!succeeds([&] { replica::remove_lasting_hold(archive_.link, lasting_hold_); })) {
+    throw Error(error.code(), "{}, and remove '{}' if it is there", error.what(),
+                archive_.link.describe(replica::object_name(replica::kHolds, lasting_hold_)));
+  }
+  throw;
 }
 
 BaseItem Restorer::as_base(uint64_t store_id) const {

@@ -12,6 +12,7 @@
 #include "disk/replica_reports.h"
 #include "disk/replicas.h"
 #include "disk/restore_plan.h"
+#include "disk/unfinished_store.h"
 #include "engine/base/clock.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
@@ -44,6 +45,7 @@ class Restorer {
   [[nodiscard]] Geometry plan() const;
   void require_feasible();
   [[nodiscard]] BaseItem as_base(uint64_t store_id) const;
+  void put_lasting_hold(UnfinishedStore& store);
   void take_steps(OpenImage& image, const Progress& progress);
   void create(OpenImage& image, const RestoreStep& step);
   void set_quotas(OpenImage& image) const;

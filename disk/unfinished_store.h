@@ -23,6 +23,11 @@ class UnfinishedStore final : public ForwardingStore {
     inner().sync();
   }
 
+  void undo_finishing() {
+    superblock_ = {};
+    finish();
+  }
+
   void read(std::span<const Transfer> batch) override {
     inner().read(batch);
     for (const Transfer& transfer : batch) {

@@ -143,6 +143,19 @@ void Workers::finish_restoring() {
     }
     restore_bell_.sleep(pause);
   }
+  release_base_if_whole();
+}
+
+// The user may delete an image that is whole, and then nothing would remove its hold.
+void Workers::release_base_if_whole() try {
+  {
+    Lock lock(engine_.mutex());
+    if (engine_.base_item().size.blocks > 0) return;
+    if (image_.active()) engine_.flush_now(lock);
+  }
+  image_.release_base();
+} catch (const std::exception& error) {
+  log(LogLevel::kWarning, error.what());
 }
 
 void Workers::keep_running(void (Workers::*work)(), Doorbell& bell) {

@@ -13,6 +13,7 @@
 #include "disk/replica_worker.h"
 #include "disk/replicator.h"
 #include "engine/base/doorbell.h"
+#include "engine/base/engine_lock.h"
 #include "engine/base/mutex.h"
 #include "engine/base/thread_annotations.h"
 #include "engine/engine.h"
@@ -67,6 +68,7 @@ class Workers {
   void maintain();
   void watch_store();
   void finish_restoring();
+  void release_base_if_whole() EXCLUDES(engine_lock);
   void keep_running(void (Workers::*work)(), Doorbell& bell);
   bool has_failed();
   void join_threads() REQUIRES(threads_mutex_);

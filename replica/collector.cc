@@ -41,7 +41,7 @@ void replace_runs(Head& head, size_t first, size_t end, const std::optional<Inde
 
 bool Collector::is_due(const Publisher& publisher) {
   const Head& head = publisher.head;
-  return excess(head.ledger.doubt, publisher.withheld_bytes) >
+  return excess(head.ledger.doubt, publisher.withheld.bytes) >
              std::max(publisher.limits().least_doubt_bytes, head.ledger.live / kLivePerDoubt) ||
          head.runs.size() > kMostRuns;
 }
@@ -86,8 +86,6 @@ void Collector::end_merging() {
   for (const auto& [pack, use] : uses_) head_.ledger.live += use.bytes;
   replace_runs(head_, 0, own_runs_, run);
   own_runs_ = run ? 1 : 0;
-  head_.ledger.doubt -= doubt_;
-  publisher_.withheld_bytes = 0;
   publisher_.publish();
 
   const PackId held = publisher_.sweep_heads();
@@ -128,7 +126,8 @@ void Collector::begin_batch() {
     batch_[victims_.back().first.value] = victims_.back().second;
     blocks += uses_.at(victims_.back().first).blocks;
   }
-  phase_ = batch_.empty() ? Phase::kDone : Phase::kFinding;
+  phase_ = Phase::kFinding;
+  if (batch_.empty()) finish();
 }
 
 void Collector::find_some() {
@@ -178,18 +177,22 @@ void Collector::end_batch() {
   begin_batch();
 }
 
-// Dead data that readers keep stays in doubt, so that another collection begins once they have gone.
+// The doubt stays until now, so that a collection which is cut short is made again. Dead data that readers keep stays
+// in doubt, so that another begins once they have gone.
+void Collector::finish() {
+  head_.ledger.doubt = head_.ledger.doubt - doubt_ + withheld_.bytes;
+  publisher_.withheld = withheld_;
+  publisher_.publish();
+  phase_ = Phase::kDone;
+}
+
 void Collector::note_withheld(const std::map<uint64_t, uint64_t>& sizes, PackId held) {
-  uint64_t dead = 0;
   for (const auto& [number, size] : sizes) {
     const auto use = uses_.find({number});
     if (PackId{number} <= std::min(held, last_old_pack_))
-      dead += excess(size, use == uses_.end() ? 0 : use->second.bytes);
+      withheld_.bytes += excess(size, use == uses_.end() ? 0 : use->second.bytes);
   }
-  if (dead == 0) return;
-  head_.ledger.doubt += dead;
-  publisher_.withheld_bytes += dead;
-  publisher_.publish();
+  withheld_.held = std::max(withheld_.held, held);
 }
 
 void Collector::remove_packs(const std::map<uint64_t, uint64_t>& sizes) {

@@ -47,6 +47,7 @@ class Collector {
   void find_some();
   void copy_some();
   void end_batch();
+  void finish();
   void note_withheld(const std::map<uint64_t, uint64_t>& sizes, PackId held);
   void remove_packs(const std::map<uint64_t, uint64_t>& sizes);
 
@@ -56,6 +57,7 @@ class Collector {
   const PackId last_old_pack_;
   const uint64_t doubt_;
   size_t own_runs_;
+  Publisher::Withheld withheld_;
   Phase phase_ = Phase::kMerging;
   PackWriter packs_;
 

@@ -1,4 +1,5 @@
 // A replica in a folder. An object is written under another name, synced, and then moved into place.
+#include <dirent.h>
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <sys/stat.h>
@@ -72,7 +73,8 @@ class FolderBucket final : public Bucket {
   std::optional<Bytes> get(const std::string& name, ByteRange range) override {
     meter_.begin_request();
     const fs::path path = root_ / name;
-    const Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+    const Descriptor root = require_root();
+    const Descriptor file(openat(root.get(), name.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
     if (!file && errno == ENOENT) return std::nullopt;
     struct stat status {};
     if (!file || fstat(file.get(), &status) != 0) throw failure("read", path);
@@ -91,29 +93,52 @@ class FolderBucket final : public Bucket {
 
   std::vector<Listed> list(const std::string& folder) override {
     meter_.begin_request();
+    const Descriptor root = folder == kHeads ? open_root() : require_root();
+    if (!root) return {};
+    const int number = openat(root.get(), folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (number < 0 && errno == ENOENT) return {};
+    DIR* const entries = number < 0 ? nullptr : fdopendir(number);
+    const AtExit tidy([&] { entries != nullptr ? closedir(entries) : close(number); });
+    if (entries == nullptr) throw failure("list", root_ / folder);
     std::vector<Listed> found;
-    std::error_code problem;
-    for (fs::directory_iterator each(root_ / folder, problem), end; !problem && each != end; each.increment(problem)) {
-      std::error_code gone;
-      const uint64_t bytes = each->file_size(gone);
-      if (!gone) found.push_back({folder + '/' + each->path().filename().string(), bytes});
+    for (;;) {
+      errno = 0;
+      const dirent* const entry = readdir(entries);  // NOLINT(concurrency-mt-unsafe): the stream is not shared.
+      if (entry == nullptr && errno == 0) return found;
+      struct stat status {};
+      if (entry == nullptr || (fstatat(number, entry->d_name, &status, 0) != 0 && errno != ENOENT))
+        throw failure("list", root_ / folder);
+      if (S_ISREG(status.st_mode))
+        found.push_back({folder + '/' + entry->d_name, static_cast<uint64_t>(status.st_size)});
     }
-    if (problem.value() == ENOTDIR)
-      throw Error(ENOTDIR, "'{}' cannot be a replica, since it is a file; give a folder or s3://BUCKET/PREFIX",
-                  root_.string());
-    if (problem && problem.value() != ENOENT) throw failure("list", root_ / folder, problem.value());
-    return found;
   }
 
   void remove(std::span<const std::string> names) override {
     meter_.begin_request();
+    const Descriptor root = require_root();
     for (const std::string& name : names) {
       meter_.count(0, 0);
-      if (unlink((root_ / name).c_str()) != 0 && errno != ENOENT) throw failure("remove", root_ / name);
+      if (unlinkat(root.get(), name.c_str(), 0) != 0 && errno != ENOENT) throw failure("remove", root_ / name);
     }
   }
 
  private:
+  // Empty unless there is a replica. Looking through it tells a missing object from a mount that is away for a moment.
+  [[nodiscard]] Descriptor open_root() const {
+    Descriptor root(open(root_.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+    if (root && faccessat(root.get(), std::string(kHeads).c_str(), F_OK, 0) == 0) return root;
+    if (errno == ENOTDIR)
+      throw Error(ENOTDIR, "'{}' cannot be a replica, since it is a file; give a folder or s3://BUCKET/PREFIX",
+                  root_.string());
+    if (errno != ENOENT) throw failure("open", root_);
+    return {};
+  }
+
+  [[nodiscard]] Descriptor require_root() const {
+    if (Descriptor root = open_root()) return root;
+    throw Error(ENOENT, "there is no replica at '{}'; mount or put it back", root_.string());
+  }
+
   static Error failure(std::string_view action, const fs::path& path, int code = errno) {
     return {code == ENOENT ? ENOENT : EREMOTEIO,
             "{}; see that the replica's disk is mounted, has room, and is open to this user",

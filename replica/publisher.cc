@@ -29,6 +29,12 @@ uint32_t next_term(uint32_t last, WallTime now) {
   return std::max(last + 1, static_cast<uint32_t>(std::clamp<int64_t>(seconds, 0, kLatest)));
 }
 
+PackId last_held(const std::vector<ListedHold>& holds) {
+  PackId held;
+  for (const auto& [id, hold] : holds) held = std::max(held, hold.head == 0 ? PackId{UINT64_MAX} : hold.last_pack);
+  return held;
+}
+
 // Keys that may not delete must not keep the data from going up.
 void warn_if_refused(const std::function<void()>& tidying) try { tidying(); } catch (const Error& error) {
   if (error.code() != EREMOTEIO) throw;
@@ -91,19 +97,19 @@ void Publisher::sweep_if_due() {
 }
 
 void Publisher::look_for_holds() {
-  if (withheld_bytes > 0 && list_holds(archive_).empty()) withheld_bytes = 0;
+  if (withheld.bytes > 0 && last_held(list_holds(archive_)) < withheld.held) withheld = {};
 }
 
 PackId Publisher::sweep_heads() {
   std::map<uint64_t, uint64_t> heads = list_heads();
   std::vector<std::string> names;
-  PackId held;
-  for (const auto& [id, hold] : list_holds(archive_, &names)) {
+  const std::vector<ListedHold> holds = list_holds(archive_, &names);
+  for (const auto& [id, hold] : holds) {
     if (hold.head == 0) heads.clear();
     heads.erase(hold.head);
-    held = std::max(held, hold.head == 0 ? PackId{UINT64_MAX} : hold.last_pack);
   }
-  if (!held) withheld_bytes = 0;
+  const PackId held = last_held(holds);
+  if (held < withheld.held) withheld = {};
   heads.erase(head.ledger.number);
   for (const uint64_t fence : head.ledger.fences) heads.erase(fence);
   for (const auto& [number, size] : heads) names.push_back(object_name(kHeads, number));

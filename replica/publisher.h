@@ -23,6 +23,11 @@ inline constexpr int kNotOurs = ESTALE;
 class Publisher {
  public:
   using Listener = std::function<void(const Head&)>;
+  // The part of the ledger's doubt that is dead, but not worth collecting while readers keep the packs up to `held`.
+  struct Withheld {
+    uint64_t bytes = 0;
+    PackId held;
+  };
 
   // `published` is called with each head that is known to be in the replica.
   Publisher(Archive& archive, const Limits& limits, Listener published)
@@ -42,7 +47,7 @@ class Publisher {
   // Removes the old heads, and returns the pack up to which readers keep all. Call it right after publish().
   PackId sweep_heads();
   void sweep_if_due();
-  // Finds out now, rather than at the next sweep, whether the readers have gone.
+  // Finds out now, rather than at the next sweep, whether readers have gone.
   void look_for_holds();
 
   PackWriter make_pack_writer() { return {archive_, limits_, last_pack_}; }
@@ -51,8 +56,7 @@ class Publisher {
   [[nodiscard]] const Limits& limits() const { return limits_; }
 
   Head head;  // The next to be put.
-  // The part of the ledger's doubt that is dead, but not worth collecting while readers keep it.
-  uint64_t withheld_bytes = 0;
+  Withheld withheld;
 
  private:
   std::map<uint64_t, uint64_t> list_heads();

@@ -42,6 +42,8 @@ constexpr uint64_t kWindowBlocks = 64 * kMiB / kBlockBytes;
 constexpr size_t kWindowStripes = 4096;
 // A server does not start without its base, and should say so soon.
 constexpr std::chrono::seconds kOpeningTime(20);
+// How long a stop waits for the hold to be removed.
+constexpr std::chrono::seconds kLastReleaseTime(2);
 
 class RestoredBase final : public Base {
  public:
@@ -91,7 +93,8 @@ class RestoredBase final : public Base {
     cancelled_ = true;
     const MutexLock lock(state_mutex_);
     if (opened_) opened_->archive.link.set_deadline({});
-    if (releasing_) releasing_->set_deadline({});
+    release_by_ = std::min<Duration>(release_by_, clock_.elapsed() + kLastReleaseTime);
+    if (releasing_) releasing_->set_deadline(release_by_);
   }
 
   void release() override {
@@ -187,17 +190,20 @@ class RestoredBase final : public Base {
     return opened;
   }
 
-  Head read_own_head(Archive& archive) const {
+  Head read_own_head(Archive& archive) const try {
     const RestoredView& view = item_.restored;
     Head head = archive.read_head(view.head);
     if (archive.sealer()->preamble().replica_id != view.replica_id)
       throw Error(ESTALE, "'{}' is another replica; give base= naming the one that the image was restored from",
                   source_.location);
     if (head.digest() != item_.samples || head.find({view.line}) == nullptr)
-      throw Error(ESTALE,
-                  "'{}' is not the head that the image was restored from; put the original back, or restore again",
+      throw Error(kObjectError, "'{}' is not the head that the image was restored from",
                   archive.link.describe(object_name(kHeads, view.head)));
     return head;
+  } catch (const Error& error) {
+    if (error.code() != kObjectError) throw;
+    // No other head will do.
+    throw Error(kObjectError, "{}; put the original back, or restore again", error.cause());
   }
 
   void keep_held(Archive& archive, const Head& head) const {
@@ -219,7 +225,7 @@ class RestoredBase final : public Base {
   Link& link_for_releasing() {
     const MutexLock lock(state_mutex_);
     Link& link = releasing_ ? *releasing_ : releasing_.emplace(source_, clock_, Link::Limits{});
-    link.set_deadline(cancelled_ ? Duration{} : clock_.elapsed() + kOpeningTime);
+    link.set_deadline(std::min<Duration>(release_by_, clock_.elapsed() + kOpeningTime));
     return link;
   }
 
@@ -263,6 +269,7 @@ class RestoredBase final : public Base {
   mutable Mutex state_mutex_;  // Taken last, even after the engine's lock.
   std::unique_ptr<Opened> opened_ GUARDED_BY(state_mutex_);
   std::optional<Link> releasing_ GUARDED_BY(state_mutex_);
+  Duration release_by_ GUARDED_BY(state_mutex_) = Duration::max();
   std::string failure_ GUARDED_BY(state_mutex_);
 };
 

@@ -8,6 +8,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <system_error>
 #include <vector>
 
 #include "engine/base/error.h"
@@ -61,6 +62,15 @@ std::string parse_location(std::string_view given) {
   std::string location = is_s3(given) || given.empty() ? std::string(given) : std::filesystem::absolute(given).string();
   require_plain(location, "a replica");
   return location;
+}
+
+std::string canonical_location(const std::string& location) {
+  if (is_s3(location)) return location;
+  std::error_code failed;
+  std::string path = std::filesystem::weakly_canonical(location, failed);
+  if (failed) return location;
+  if (path.ends_with('/')) path.pop_back();
+  return path;
 }
 
 std::string parse_key_path(std::string_view given) {

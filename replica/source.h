@@ -19,6 +19,8 @@ struct Source {
 
 // What a user typed, in a form that does not depend on the working folder. Throws EINVAL if it cannot be one.
 std::string parse_location(std::string_view given);
+// The same for all names of one folder, while those can be followed.
+std::string canonical_location(const std::string& location);
 // "none" gives the empty path.
 std::string parse_key_path(std::string_view given);
 

@@ -158,11 +158,15 @@ def test_clients_go_on_while_the_replica_is_away_or_slow(folder: Path, serve: Se
     assert_restores(serve, replica, folder, {"": data})
 
 
+@pytest.mark.parametrize("restarts", [False, True])
 def test_a_replica_that_is_missing_or_put_back_is_not_taken_for_current(model: Model, serve: Serve, replica: Path,
-                                                                        folder: Path) -> None:
+                                                                        folder: Path, restarts: bool) -> None:
     server = model.server
     sync(server)
     shutil.copytree(replica, folder / "older")
+    if restarts:
+        server.stop()
+        server.start()
     for _ in range(2):
         model.scatter("")
         sync(server)

@@ -78,15 +78,17 @@ def test_a_missing_altered_or_swapped_object_is_named(folder: Path, serve: Serve
     logdisk("replica", "verify", replica, *key)
 
 
-def test_a_server_reports_what_verifying_found(server: Server, folder: Path) -> None:
+@pytest.mark.parametrize("kind", ["packs", "heads"])
+def test_a_server_reports_what_verifying_found(server: Server, folder: Path, kind: str) -> None:
     fill(server)
     sync(server)
-    pack = objects(folder / "replica", "packs")[0]
-    pack.rename(folder / "away")
+    victim = objects(folder / "replica", kind)[-1]
+    original = victim.read_bytes()
+    victim.write_bytes(original[:-1])
     refusal("replica", "verify", server.image)
-    assert str(pack) in refusal("replica", "sync", server.image)
+    assert str(victim) in refusal("replica", "sync", server.image)
     assert state(server)["failing"] and state(server)["lag_seconds"] > 0
-    (folder / "away").rename(pack)
+    victim.write_bytes(original)
     logdisk("replica", "verify", server.image)
     sync(server)
     assert not state(server)["failing"]
@@ -106,6 +108,10 @@ def test_a_restart_does_not_forget_a_bad_object(server: Server, serve: Serve, fo
     assert str(pack) in refusal("replica", "sync", server.image)
     assert state(server.start())["failing"] and str(pack) in refusal("replica", "sync", server.image)
     server.stop()
+    (folder / "alias").symlink_to(replica)
+    renamed = serve(server.image, f"replica={folder / 'alias'}")
+    assert state(renamed)["failing"]
+    renamed.stop()
     shutil.rmtree(replica)
     sync(serve(server.image, f"replica={replica}", "--takeover"))
 

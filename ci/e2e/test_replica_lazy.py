@@ -63,6 +63,21 @@ def test_what_a_hold_kept_is_collected_after_a_restart_too(origin: Server, repli
     assert size_of(replica) < 2 * MIB
 
 
+def test_what_a_hold_kept_is_collected_although_an_older_hold_stays(origin: Server, replica: Path) -> None:
+    put(origin, noise(MIB, "older"), 0)
+    restore_lazily(origin, replica).rename(replica.parent / "older.img")
+    fill(origin)
+    image = restore_lazily(origin, replica)
+    with connected(origin) as disk:
+        disk.trim(31 * MIB, MIB)
+    sync(origin)
+    wait_until(lambda: len(objects(replica, "heads")) <= 5, "a collection")
+    logdisk("flatten", image)
+    sync(origin)
+    wait_until(lambda: size_of(replica) < 4 * MIB, "the newer image's data to be collected")
+    logdisk("flatten", replica.parent / "older.img")
+
+
 def test_a_copy_reads_only_a_replica_that_was_named_and_has_its_own_hold(origin: Server, serve: Serve, replica: Path,
                                                                          folder: Path) -> None:
     data = fill(origin)
@@ -99,6 +114,8 @@ def test_another_head_with_the_same_number_is_refused(origin: Server, replica: P
     head.unlink()
     logdisk("replica", "sync", origin.image)
     assert f"{head}' is not the head" in refusal("flatten", image)
+    head.unlink()
+    assert "it is missing; put the original back, or restore again" in refusal("flatten", image)
 
 
 def test_a_replica_that_is_put_back_gives_no_pack_an_earlier_name(origin: Server, serve: Serve, replica: Path,

@@ -113,7 +113,42 @@ def test_an_interrupted_restore_leaves_no_file_and_no_hold(service: MockS3, fold
     assert restoring.returncode == 1 and not (folder / "new.img").exists() and not listing(URL)["holds"]
 
 
-def test_removing_a_hold_delays_no_stop_and_needs_no_key(service: MockS3, folder: Path, serve: Serve) -> None:
+@pytest.mark.parametrize("may_remove", [True, False])
+def test_a_lazy_restore_whose_hold_fails_leaves_no_image(service: MockS3, folder: Path, serve: Serve,
+                                                         may_remove: bool) -> None:
+    sync(serve(create_small(folder), *PLAIN, RARE))
+    image = folder / "new.img"
+    image.write_text("replaced")
+    holds: list[str] = []
+
+    def fail_second_hold(request: str, effect: Callable[[], Answer]) -> Answer:
+        if request.startswith("PUT") and request not in holds:
+            holds.append(request)
+        if len(holds) > 1 and not may_remove and not request.startswith(("GET", "PUT")):
+            return error(403, "Denied")
+        answer = effect()
+        return error(403, "Denied") if holds[1:] == [request] else answer
+
+    service.interfere = fail_second_hold
+    said = refusal("restore", URL, image, "--lazy", "--force")
+    assert "not a logdisk image" in refusal("status", image)
+    lasting = [hold["object"] for hold in listing(URL)["holds"] if hold["expires"] is None]
+    assert not lasting if may_remove else f"{lasting[0]}' if it is there" in said
+
+
+def test_a_stop_right_after_flattening_removes_the_hold(service: MockS3, folder: Path, serve: Serve) -> None:
+    sync(serve(create_small(folder), *PLAIN, RARE))
+    logdisk("restore", URL, folder / "lazy.img", "--lazy")
+    service.interfere = lambda request, effect: effect() if request.startswith(("GET", "PUT")) else error(403, "Denied")
+    lazy = serve(folder / "lazy.img")
+    wait_until(lambda: "Denied" in lazy.log(), "the server to try")
+    service.interfere = lambda _request, effect: effect()
+    lazy.stop()
+    assert not listing(URL)["holds"]
+
+
+def test_a_hold_that_hangs_prevents_no_stop_and_goes_without_the_key(service: MockS3, folder: Path,
+                                                                     serve: Serve) -> None:
     key, image = make_key(folder / "key"), folder / "lazy.img"
     sync(serve(create_small(folder), f"replica={URL}", f"replica-key={key}", RARE))
     logdisk("restore", URL, image, "--lazy", "--key", key)
@@ -134,7 +169,7 @@ def test_removing_a_hold_delays_no_stop_and_needs_no_key(service: MockS3, folder
         lazy.stop()
     finally:
         answers.set()
-    assert "error" not in lazy.log() and any("/holds/" in name for name in service.objects)
+    assert "may be left" in lazy.log() and any("/holds/" in name for name in service.objects)
     service.interfere = lambda _request, effect: effect()
     key.unlink()
     logdisk("flatten", image)
