@@ -7,6 +7,7 @@
 #include <string>
 
 #include "engine/store/annex.h"
+#include "replica/source.h"
 
 namespace logdisk {
 

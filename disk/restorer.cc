@@ -38,6 +38,7 @@
 #include "replica/fetch.h"
 #include "replica/head.h"
 #include "replica/index.h"
+#include "replica/names.h"
 
 namespace logdisk {
 namespace {
