@@ -35,8 +35,9 @@ class FileTarget : public BackupTarget {
     std::error_code ignored;
     if (access != Access::kRead) claim_ = claim_target(std::filesystem::weakly_canonical(path, ignored), path);
     if (::access(path.c_str(), F_OK) != 0) {
-      if (errno == ENOENT && access != Access::kRead) return;
-      throw system_error(errno, fmt::format("cannot open '{}'", path));
+      if (errno != ENOENT || access == Access::kRead) throw system_error(errno, fmt::format("cannot open '{}'", path));
+      if (std::filesystem::exists(std::filesystem::absolute(path, ignored).parent_path(), ignored)) return;
+      throw Error(ENOENT, "the folder of '{}' does not exist; create it, or mount its file system", path);
     }
     file_.emplace(access == Access::kRead ? HostFile::open(path, access) : HostFile::open_to_overwrite(path));
     const std::optional<std::string> attached = access == Access::kRead ? std::nullopt : attached_export(*file_);

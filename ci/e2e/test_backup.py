@@ -113,6 +113,14 @@ def test_targets_and_names_that_are_refused(server: Server, states: dict[str, by
     assert not (folder / "copy").exists()
 
 
+def test_a_missing_folder_is_refused_before_a_snapshot_is_taken(server: Server, folder: Path) -> None:
+    assert "create it" in refusal("backup", server.image, folder / "none/copy")
+    assert "backup-" not in logdisk("snapshot", "list", server.image).stdout
+    (folder / "none").mkdir()
+    logdisk("backup", server.image, "none/copy", cwd=folder)
+    assert "backup-" in logdisk("snapshot", "list", server.image).stdout
+
+
 def test_a_relative_time_is_reported_by_its_lasting_name(server: Server, states: dict[str, bytes],
                                                          folder: Path) -> None:
     assert "backed up tuesday" in backup(server, folder / "copy", "@-0s")
