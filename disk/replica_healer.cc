@@ -28,7 +28,7 @@ namespace {
 constexpr std::chrono::seconds kHealingDeadline(10);
 // After an outage, reads of damaged blocks fail at once for this long.
 constexpr std::chrono::seconds kHealingRest(10);
-// A run of blocks that the replica lacks asks for a newer head only this often.
+// A run of blocks that the replica lacks asks for a newer head only this often, unless the image has sent one.
 constexpr std::chrono::milliseconds kHeadLifetime(100);
 constexpr size_t kMostLinesTried = 8;
 
@@ -42,7 +42,8 @@ bool ReplicaHealer::find_copy(const Wanted& wanted, Block& copy, const std::func
     archive_->link.set_deadline(clock_.elapsed() + kHealingDeadline);
     try {
       if (head_ && look_up(wanted, copy, is_right)) return true;
-      if (head_ && clock_.elapsed() - head_read_ < kHeadLifetime) return false;
+      const bool is_last_sent = head_ && head_->ledger.mark == wanted.marks.newest;
+      if (is_last_sent && clock_.elapsed() - head_read_ < kHeadLifetime) return false;
     } catch (const Error& error) {
       // What an old head names may have been collected.
       if (error.code() != replica::kObjectError) throw;
@@ -69,7 +70,7 @@ bool ReplicaHealer::look_up(const Wanted& wanted, Block& copy, const std::functi
     const replica::Line& line = head_->lines[i];
     const bool is_current = line.volume == wanted.volume && wanted.birth <= line.sent;
     if (line.name != wanted.name || (!is_current && replica::takes_versions(line))) continue;
-    if (wanted.marks && (!is_current || !wanted.marks->has(head_->ledger.mark))) continue;
+    if (wanted.has_weak_checksum && (!is_current || !wanted.marks.has(head_->ledger.mark))) continue;
     ++tried;
     const replica::EditionReader reader(*archive_, *head_, {line.id, wanted.death - 1},
                                         replica::IndexReader::Pace::kLookUp);

@@ -246,6 +246,18 @@ TEST_F(Replica, HealingNeverGivesAnotherVersion) {
   EXPECT_EQ(error_of([&] { rig->read(1); }), EIO);
 }
 
+TEST_F(Replica, ABlockIsHealedAsSoonAsItHasBeenSent) {
+  open(small_geometry());
+  for (uint32_t block = 0; block < 3; ++block) {
+    rig->write(block, block + 1);
+    ASSERT_TRUE(send());
+    rig->checkpoint();
+    flip_bit(*rig, rig->place_of(block));
+    EXPECT_EQ(rig->read(block), block + 1);
+  }
+  EXPECT_EQ(rig->core().counters.healed_blocks, 3U);
+}
+
 TEST_F(Replica, ACrashWhileHealingLeavesTheBlockToBeHealedAgain) {
   open(small_geometry());
   fill(*rig, 1);

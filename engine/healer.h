@@ -3,7 +3,6 @@
 
 #include <array>
 #include <functional>
-#include <optional>
 
 #include "engine/base/block.h"
 #include "engine/base/engine_lock.h"
@@ -23,8 +22,9 @@ class Healer {
     Lba block;
     Epoch birth;
     Epoch death;
-    // Set if the block's checksum is too weak to tell it from what a diverged copy of the image has sent.
-    std::optional<ReplicaMarks> marks;
+    ReplicaMarks marks;
+    // Its checksum cannot tell it from what a diverged copy of the image has sent.
+    bool has_weak_checksum;
   };
 
   virtual ~Healer() = default;

@@ -28,9 +28,13 @@ std::optional<Healer::Wanted> identify(Core& core, Lock& lock, View view, Lba bl
   });
   if (now.place() != mapping.place() || now.checksum() != mapping.checksum() || now.birth != mapping.birth)
     return std::nullopt;
-  return Healer::Wanted{view.volume, tables.timelines.at(view.volume).profile.name,
-                        block,       own.birth,
-                        own.death,   is_crc(mapping.checksum()) ? std::optional(tables.totals.marks) : std::nullopt};
+  return Healer::Wanted{view.volume,
+                        tables.timelines.at(view.volume).profile.name,
+                        block,
+                        own.birth,
+                        own.death,
+                        tables.totals.marks,
+                        is_crc(mapping.checksum())};
 }
 
 // The block goes back to its own place, so no table changes, and a torn write leaves it as bad as it was. Holding the
@@ -59,7 +63,7 @@ Healing heal(Core& core, Lock& lock, View view, Lba block, const Mapping& mappin
   const std::optional<Healer::Wanted> wanted = identify(core, lock, view, block, mapping);
   if (!wanted) return Healing::kOvertaken;
   // A replica may have dropped a past version and offer another, which a CRC does not always tell apart.
-  if (is_crc(mapping.checksum()) && wanted->death != kLive) return Healing::kNoCopy;
+  if (wanted->has_weak_checksum && wanted->death != kLive) return Healing::kNoCopy;
   bool found = false;
   {
     const Unlocked unlocked(lock);

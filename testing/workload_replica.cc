@@ -68,6 +68,8 @@ void Workload::catch_up_and_heal() {
   Replicator* replicator = rig_.replicator();
   if (replicator == nullptr || rig_.store.host_limit_bytes) return;
   const uint64_t odds = std::exchange(replica_->service.fault_odds, 0);
+  // A failed read may have asked the replica in vain, after which healing rests.
+  if (odds != 0 && rig_.store.passing_faults() != 0) rig_.clock.advance(std::chrono::minutes(1));
   replica_->begin_upload(model_);
   quietly([&] {
     if (!replicator->send([](uint64_t /*bytes*/) {}))
