@@ -163,6 +163,24 @@ TEST(Volumes, AKillAfterTheMainDisksRollbackKeepsTheirTokens) {
   EXPECT_NE(rig.image().tenures.now(volume).token, token);
 }
 
+TEST(Volumes, ARollbackEndsTheTokenOfThatVolumeAloneAlsoAfterAKill) {
+  Rig rig(small_geometry());
+  const VolumeId volume = rig.create_volume("a", 10);
+  const VolumeId other = rig.create_volume("b", 10);
+  rig.snapshot("then", volume);
+  const auto token_of = [&](VolumeId id) { return rig.image().tenures.now(id).token; };
+  const uint64_t token = token_of(volume);
+  const uint64_t others_token = token_of(other);
+  rig.image().lineage.note_resuming_client(volume);
+  rig.rollback("then", volume);
+  EXPECT_NE(token_of(volume), token);
+  rig.kill();
+  rig.open();
+  EXPECT_NE(token_of(volume), token);
+  EXPECT_EQ(rig.image().tenures.why_ended(volume, token), describe(Break::kRollback));
+  EXPECT_EQ(token_of(other), others_token);
+}
+
 TEST(Volumes, AnotherVolumesWritesCannotTakeTheRoomOfARollback) {
   Rig rig(small_geometry());
   const VolumeId other = rig.create_volume("other", 4096);

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <stdexcept>
 #include <string>
 #include <vector>
 
@@ -72,6 +73,11 @@ void Workload::snapshot(VolumeId volume) {
 void Workload::rollback(VolumeId volume, const Point& point) {
   // A rollback that is abandoned half way is left for a client's connection to finish, and there are none here.
   if (!may_wait_) return;
+  const auto token = [&] {
+    const AllocationsMayFail ours(false);
+    return rig_.image().tenures.now(volume).token;
+  };
+  const uint64_t earlier_token = token();
   change(
       "rollbacks", volume,
       [&](DiskState& state) {
@@ -83,6 +89,7 @@ void Workload::rollback(VolumeId volume, const Point& point) {
       [&] {
         rig_.rollback('@' + format_time(point.time), volume);
         model_.mark_durable(model_.position());
+        if (token() == earlier_token) throw std::logic_error("a token outlasted a rollback");
       });
 }
 
