@@ -25,6 +25,7 @@
 #include "engine/base/at_exit.h"
 #include "engine/base/block.h"
 #include "engine/base/clock.h"
+#include "engine/base/engine_lock.h"
 #include "engine/base/error.h"
 #include "engine/base/progress.h"
 #include "engine/base/types.h"
@@ -140,6 +141,42 @@ TEST_F(Replica, AnInterruptedUploadGoesOnWhereItStopped) {
   ASSERT_TRUE(send());
   EXPECT_LT(rig->replicator()->status().sent_bytes, service.bytes() / 2);
   EXPECT_EQ(sent_tags(), tags_of(*rig));
+}
+
+TEST_F(Replica, WhatIsOverwrittenDuringAnOutageIsSentOnlyOnce) {
+  open(small_geometry(32 * kMiB));
+  fill(*rig, 1);
+  int windows_of_disk = 0;
+  ASSERT_TRUE(send([&] { ++windows_of_disk; }));
+  const uint64_t bytes_of_disk = service.bytes();
+  fill(*rig, 2);
+  int windows = 0;
+  EXPECT_EQ(error_of([&] { send([&] { service.is_down = ++windows > windows_of_disk / 3; }); }),
+            replica::kPassingError);
+  service.is_down = false;
+  ASSERT_TRUE(head().line_of(kMainDisk)->sending);
+  fill(*rig, 3);
+  rig->open();
+  ASSERT_TRUE(send());
+  EXPECT_LT(rig->replicator()->status().sent_bytes, bytes_of_disk * 5 / 4);
+  EXPECT_EQ(sent_tags(), tags_of(*rig));
+}
+
+// Without a pin the live map is read, where such a block looks as old as the clone.
+TEST_F(Replica, ATrimOverAnOriginsBlockIsSentAlsoWithoutAPin) {
+  open(small_geometry());
+  rig->write(0, 1, 10, rig->create_volume("origin", 10));
+  const VolumeId clone = rig->clone("clone", "origin");
+  ASSERT_TRUE(send());
+  rig->write(0, 2);  // The main disk is sent first, and the pin goes meanwhile.
+  rig->write(3, 0, 1, clone);
+  int pins_dropped = 0;
+  ASSERT_TRUE(send([&] {
+    Lock lock = rig->lock();
+    pins_dropped += rig->image().pins.give_way(lock, clone) ? 1 : 0;
+  }));
+  EXPECT_EQ(pins_dropped, 1);
+  EXPECT_EQ(sent_tags(clone), (std::vector<uint32_t>{1, 1, 1, 0, 1, 1, 1, 1, 1, 1}));
 }
 
 TEST_F(Replica, ACopyFromTheMiddleOfAnUploadIsRefused) {
