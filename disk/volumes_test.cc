@@ -20,6 +20,7 @@
 #include "disk/connection.h"
 #include "disk/disk.h"
 #include "disk/image.h"
+#include "disk/lineage_keeper.h"
 #include "disk/reports.h"
 #include "disk/settings.h"
 #include "engine/base/progress.h"
