@@ -138,6 +138,17 @@ bool Cleaner::free_some(Lock& lock, bool desperate) {
   });
 }
 
+void Cleaner::refill_holes(Lock& lock) {
+  in_turn(lock, [&]() REQUIRES(engine_lock) {
+    try {
+      return !engine_.log().holes.ran_out() || supply_holes(lock) || engine_.clear_holes();
+    } catch (const Error&) {
+      // Appending reads nothing, so the write need not fail. The next step meets the error again.
+      return engine_.clear_holes();
+    }
+  });
+}
+
 bool Cleaner::await_step(Lock& lock) {
   const uint64_t running = serving_;
   if (running == tickets_) return false;

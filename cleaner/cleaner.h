@@ -55,6 +55,9 @@ class Cleaner {
   // Makes the stuck segments, which could not be cleaned, eligible as victims again. Returns whether there were any.
   bool retry_stuck() REQUIRES(engine_lock);
 
+  // For a writer that is out of holes: finds more, or else lets writers append until a later step does.
+  void refill_holes(Lock& lock) REQUIRES(engine_lock);
+
   // If another thread is in a step, waits until it ends and returns true.
   bool await_step(Lock& lock) REQUIRES(engine_lock);
 

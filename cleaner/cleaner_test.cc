@@ -17,6 +17,7 @@
 #include "engine/base/types.h"
 #include "engine/cleaner_access.h"
 #include "engine/format/geometry.h"
+#include "engine/log/holes.h"
 #include "engine/store/store.h"
 #include "engine/tables/segments.h"
 #include "testing/expect.h"
@@ -109,7 +110,7 @@ TEST(Cleaner, IdleTimeTurnsHolesBackIntoSegments) {
 
 // Overwrites `count` blocks that lie in one segment, and offers their old places as holes. Returns the first.
 Pba make_holes(Rig& rig, uint64_t count) {
-  fill(rig, 1);
+  rig.write(0, 1, 512);
   rig.checkpoint();
   const Geometry& geometry = rig.core().geometry;
   uint64_t first = 100;
@@ -129,6 +130,50 @@ TEST(Cleaner, AWriterFlushesRatherThanAppendWhileHolesAwaitAFlush) {
   const Pba hole = make_holes(rig, 1);
   rig.write(1000, 3);
   EXPECT_EQ(rig.place_of(1000), hole);
+}
+
+TEST(Cleaner, WritersFindHolesThemselvesWhileTheCleanerIsLate) {
+  Rig rig(small_geometry(64 * kMiB), {.fill_holes = FillHoles::kOn});
+  fill(rig, 1);
+  churn(rig, blocks_of(rig), 2);
+  const uint64_t moved = rig.image().cleaner.stats().blocks_moved;
+  Random random(3);
+  for (uint64_t i = 0; i < blocks_of(rig) / 2; ++i) {
+    // Checkpoints free the segments that summaries take.
+    if (i % 1024 == 0) rig.checkpoint();
+    rig.write(random.between(0, blocks_of(rig) - 1), 3);
+  }
+  EXPECT_EQ(rig.image().cleaner.stats().blocks_moved, moved);
+}
+
+TEST(Cleaner, AWriterAppendsWhenThereAreNoMoreHoles) {
+  Rig rig(small_geometry());
+  make_holes(rig, 1);
+  // New blocks leave no dead ones behind, so they use up the few holes that summaries left.
+  for (uint64_t block = 1000; block < 1200; ++block) rig.write(block, 3);
+  EXPECT_EQ(rig.core().log.holes.count(), 0U);
+  EXPECT_LE(runs_of(rig, 1180, 20), 2U);
+}
+
+TEST(Cleaner, AWriterAppendsWhenLookingForHolesFails) {
+  Rig rig(small_geometry(64 * kMiB), {.fill_holes = FillHoles::kOn});
+  fill(rig, 1);
+  churn(rig, blocks_of(rig), 2);
+  const Holes& holes = rig.core().log.holes;
+  Random random(3);
+  uint64_t appended = 0;
+  // The store's failure is an error only for some segments, and a full host for the others.
+  for (uint32_t round = 0; round < 8; ++round) {
+    rig.checkpoint();
+    rig.image().maintain(Mood::kBusy);
+    ASSERT_GT(holes.count(), 0U);
+    while (!holes.ran_out()) rig.write(random.between(1, blocks_of(rig) - 1), 3);
+    rig.store.fail_allocate_after(0);
+    rig.write(0, 4 + round);
+    EXPECT_EQ(rig.read(0), 4 + round);
+    appended += holes.count() == 0 ? 1 : 0;
+  }
+  EXPECT_GT(appended, 0U);
 }
 
 TEST(Cleaner, AnIdleStoreIsGivenHolesBeforeTheirRecordIsFull) {

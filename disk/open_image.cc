@@ -277,6 +277,7 @@ void OpenImage::make_room(Lock& lock, const Demand& demand) {
   const Shortage shortage = engine.shortage(demand);
   if (shortage == Shortage::kNone) return;
   if (shortage == Shortage::kHoles) return engine.flush_now(lock);
+  if (shortage == Shortage::kNoHoles) return cleaner.refill_holes(lock);
   if (shortage == Shortage::kQuota) return make_room_in_quota(lock, demand.volume);
   if (shortage == Shortage::kRollback) return void(engine.rollback().step(lock));
   if (shortage == Shortage::kCheckpoint) {

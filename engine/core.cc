@@ -142,6 +142,7 @@ Shortage Core::shortage(const Demand& demand) {
     const uint64_t with_index = room.pages_for(demand.new_versions, true) + demand.new_pages;
     if (!provided(with_index) && indexes(demand)) return Shortage::kSegments;
   }
+  if (demand.log_blocks > 0 && log.holes.ran_out()) return Shortage::kNoHoles;
   return log.holes.await_flush(demand.log_blocks, log.durable()) ? Shortage::kHoles : Shortage::kNone;
 }
 

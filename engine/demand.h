@@ -35,6 +35,7 @@ enum class Shortage {
   kCheckpoint,  // The log's tail or the dirty pages are at their limit, so a checkpoint must come first.
   kSegments,    // The request fits, but the cleaner must free a segment first.
   kHoles,       // The holes that its data should fill await a flush. Appending instead would cost cleaning later.
+  kNoHoles,     // The cleaner is late with more holes. Appending instead would cost cleaning too.
 };
 
 // The engine's only way to call the layers above it. OpenImage implements it.

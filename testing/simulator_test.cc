@@ -41,6 +41,7 @@ TEST(SimulatorLong, TenThousandCrashesBreakNoPromise) {
                             "blocks reordered",
                             "blocks in holes",
                             "waits for holes",
+                            "writers that look for holes",
                             "early reads used",
                             "early reads dropped",
                             "windows written back",

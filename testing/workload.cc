@@ -99,6 +99,9 @@ Workload::Workload(Random& random, Tally& tally, const Habits& habits)
       ++tally_["waits for holes"];
     } else if (!may_wait_) {
       throw Error(EAGAIN, "it would wait for the operation around it");
+    } else if (shortage == Shortage::kNoHoles) {
+      const AllocationsMayFail ours(false);
+      ++tally_["writers that look for holes"];
     }
     const unsigned before = std::exchange(guests_, guests_ & kWrites);
     const AtExit restore([&] { guests_ = before; });

@@ -21,6 +21,7 @@ class Holes {
 
   // Takes over a claimed segment whose `places`, in ascending order, were dead as of record `dead_by`.
   void add(SegmentId segment, std::vector<Pba> places, Sequence dead_by) {
+    supplied_ = true;
     count_ += places.size();
     queue_.push_back({segment, std::move(places), dead_by});
   }
@@ -65,10 +66,13 @@ class Holes {
   bool clear() {
     for (const Supply& supply : queue_) segments_.close(supply.segment);
     count_ = 0;
+    supplied_ = false;
     return !std::exchange(queue_, {}).empty();
   }
 
   [[nodiscard]] uint64_t count() const { return count_; }
+  // Whether holes were added since the last clear(), and all have been taken.
+  [[nodiscard]] bool ran_out() const { return supplied_ && count_ == 0; }
 
  private:
   struct Supply {
@@ -82,6 +86,7 @@ class Holes {
   std::deque<Supply> queue_;
   std::vector<SegmentId> filled_;
   uint64_t count_ = 0;
+  bool supplied_ = false;
 };
 
 }  // namespace logdisk
