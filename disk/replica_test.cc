@@ -295,6 +295,24 @@ TEST_F(Replica, ABlockIsHealedAsSoonAsItHasBeenSent) {
   EXPECT_EQ(rig->core().counters.healed_blocks, 3U);
 }
 
+TEST_F(Replica, ACloneThatWasNotSentIsHealedFromItsOrigin) {
+  open(small_geometry());
+  rig->write(0, 1, 3);
+  rig->snapshot("old");
+  ASSERT_TRUE(send());
+  rig->write(1, 2);
+  const VolumeId child = rig->clone("child", "old");
+  rig->snapshot("fork", child);
+  const VolumeId grandchild = rig->clone("grandchild", "child@fork");
+  rig->checkpoint();
+  for (const uint64_t block : {0, 1, 2}) flip_bit(*rig, rig->place_of(block, child));
+  EXPECT_EQ(rig->read(0, child), 1U);
+  EXPECT_EQ(rig->read(1, child), 1U);
+  EXPECT_EQ(rig->read(2, grandchild), 1U);
+  EXPECT_EQ(rig->core().counters.healed_blocks, 3U);
+  EXPECT_TRUE(rig->check().clean());
+}
+
 TEST_F(Replica, ACrashWhileHealingLeavesTheBlockToBeHealedAgain) {
   open(small_geometry());
   fill(*rig, 1);
