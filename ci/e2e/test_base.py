@@ -37,7 +37,7 @@ def branch_out(model: Model) -> None:
         model.scatter(name)
 
 
-@pytest.mark.parametrize("kind", ["odd-file", "device", "nbd", "qcow2"])
+@pytest.mark.parametrize("kind", ["odd-file", pytest.param("device", marks=pytest.mark.root), "nbd", "qcow2"])
 def test_a_base_shows_at_once_is_never_written_and_can_go_once_flattened(folder: Path, serve: Serve, kind: str) -> None:
     file = raw_base(folder / "base.raw", 3 * MIB + (1001 if kind in ("odd-file", "nbd") else 512))
     data = file.read_bytes()
