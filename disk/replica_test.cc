@@ -1,4 +1,4 @@
-// What the simulator does not show of a replica: room, ownership, retention, healing and threads.
+// What the simulator does not show of a replica: room, ownership, late heads, retention, healing and threads.
 #include <gtest/gtest.h>
 
 #include <algorithm>
@@ -59,6 +59,15 @@ class Replica : public testing::Test {
   }
   bool send(const std::function<void()>& meanwhile = [] {}) {
     return rig->replicator()->send([&](uint64_t /*bytes*/) { meanwhile(); });
+  }
+
+  // The service goes down after so many requests, and is back on return.
+  int error_of_sending_until_outage(uint32_t requests) {
+    service.before_request = [this, left = requests]() mutable { service.is_down |= left-- == 0; };
+    const int error = error_of([&] { send(); });
+    service.before_request = nullptr;
+    service.is_down = false;
+    return error;
   }
 
   replica::Head head() { return replica::Archive(service.steady_source(), rig->clock).require_newest_head(); }
@@ -190,15 +199,37 @@ TEST_F(Replica, ACopyFromTheMiddleOfAnUploadIsRefused) {
 TEST_F(Replica, AnEarlierCopyIsRefusedWhereverAnOutageCutsTheClaimShort) {
   open(small_geometry());
   ASSERT_TRUE(send());
-  for (int requests = 0;; ++requests) {
+  for (uint32_t requests = 0;; ++requests) {
     const std::unique_ptr<SimStore> copy = copy_store();
     rig->open();
-    service.before_request = [this, left = requests]() mutable { service.is_down |= left-- == 0; };
-    const int error = error_of([&] { send(); });
-    service.before_request = nullptr;
-    service.is_down = false;
+    const int error = error_of_sending_until_outage(requests);
     ASSERT_TRUE(send());
     ASSERT_EQ(error_of_serving(*copy), replica::kNotOurs) << "with an outage after " << requests << " requests";
+    if (error == 0) break;
+  }
+}
+
+// The next claim removes the packs that the stalled head names, so that head must not replace the claim's.
+TEST_F(Replica, AHeadThatArrivesLateSpoilsNothingWhereverTheNextUploadStops) {
+  open(small_geometry());
+  ASSERT_TRUE(send());
+  for (uint32_t requests = 0;; ++requests) {
+    SCOPED_TRACE(testing::Message() << "with an outage after " << requests << " requests");
+    const std::vector<uint32_t> before = tags_of(*rig);
+    rig->write(0, 1 + requests);
+    service.before_put = [this](const std::string& name, replica::ByteSpan /*bytes*/) {
+      service.is_stalled = name.starts_with(replica::kHeads);
+    };
+    ASSERT_EQ(error_of([&] { send(); }), replica::kPassingError);
+    service.before_put = nullptr;
+    service.is_stalled = false;
+
+    const int error = error_of_sending_until_outage(requests);
+    service.deliver_stalled();
+    const std::vector<uint32_t> sent = sent_tags();
+    ASSERT_TRUE(sent == before || sent == tags_of(*rig));
+    ASSERT_TRUE(send());
+    ASSERT_EQ(sent_tags(), tags_of(*rig));
     if (error == 0) break;
   }
 }

@@ -87,6 +87,10 @@ uint64_t SimService::bytes() const {
   return sum;
 }
 
+void SimService::deliver_stalled() {
+  for (const std::function<void()>& effect : std::exchange(stalled_, {})) effect();
+}
+
 void SimService::request(const std::function<void()>& effect, bool changes) {
   if (before_request) before_request();
   while (!late_.empty() && random_.one_in(6)) {
@@ -96,6 +100,10 @@ void SimService::request(const std::function<void()>& effect, bool changes) {
     ++events["requests that took effect late"];
   }
   if (is_down) throw Error(replica::kPassingError, "the service is down");
+  if (is_stalled && changes) {
+    stalled_.push_back(effect);
+    throw Error(replica::kPassingError, "the request stalled");
+  }
   if (fault_odds == 0 || !random_.one_in(fault_odds)) return effect();
   const bool is_done = random_.one_in(2);
   if (is_done) effect();

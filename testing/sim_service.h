@@ -23,10 +23,12 @@ class SimService {
   // For a reader whose requests all succeed.
   replica::Source steady_source() { return source(false); }
   [[nodiscard]] uint64_t bytes() const;
+  void deliver_stalled();
 
   std::map<std::string, replica::Bytes> objects;
   uint64_t fault_odds = 0;  // One request in so many has a fault. Zero for none.
   bool is_down = false;
+  bool is_stalled = false;  // Changes time out, and take effect only in deliver_stalled().
   bool refuses_removals = false;
   bool honours_conditions = true;
   std::function<void()> before_request;
@@ -42,6 +44,7 @@ class SimService {
 
   Random random_;
   std::vector<std::function<void()>> late_;
+  std::vector<std::function<void()>> stalled_;
 };
 
 }  // namespace logdisk
