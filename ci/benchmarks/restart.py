@@ -137,6 +137,7 @@ def longest_pause(server: Server, write: Write, end_server: Callable[[], None]) 
 
 
 def measure(server: Server, client: Client, end_server: Callable[[], None], rounds: int, dirty_bytes: int) -> str:
+    connect(server.uri).shutdown()  # With a held socket, start() returns before the server is up.
     uri = server.logdisk("uri").strip() if server.kind == "logdisk" else server.uri
     pauses = []
     with client(server, uri) as write:
