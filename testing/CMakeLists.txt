@@ -3,7 +3,7 @@ add_library(logdisk_testing STATIC
   simulator.cc space.cc workload.cc workload_commits.cc workload_points.cc workload_reads.cc workload_replica.cc
   workload_volumes.cc)
 target_link_libraries(logdisk_testing PUBLIC logdisk_control)
-foreach(symbol XXH3_64bits_withSeed XXH3_64bits_withSeed_dispatch crc32_iscsi _Znwm aligned_alloc mmap64)
+foreach(symbol XXH3_64bits_withSeed XXH3_64bits_withSeed_dispatch crc32_iscsi _Znwm mmap64)
   target_link_options(logdisk_testing INTERFACE -Wl,--wrap=${symbol})
 endforeach()
 

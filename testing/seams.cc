@@ -64,11 +64,6 @@ void* __wrap__Znwm(size_t bytes) {
   return __real__Znwm(bytes);
 }
 
-void* __real_aligned_alloc(size_t alignment, size_t bytes);
-void* __wrap_aligned_alloc(size_t alignment, size_t bytes) {
-  return logdisk::allocation_fails() ? nullptr : __real_aligned_alloc(alignment, bytes);
-}
-
 void* __real_mmap64(void* address, size_t bytes, int protection, int flags, int descriptor, off_t offset);
 void* __wrap_mmap64(void* address, size_t bytes, int protection, int flags, int descriptor, off_t offset) {
   return logdisk::allocation_fails() ? MAP_FAILED

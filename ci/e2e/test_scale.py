@@ -3,8 +3,9 @@
 import random
 from pathlib import Path
 
+from helpers.amplification import write_in_order
 from helpers.disks import BLOCK, Serve, connected, create, noise, refusal, restart
-from helpers.harness import GIB, MIB, logdisk
+from helpers.harness import GIB, MIB, logdisk, run
 from helpers.host import mounted, peak_memory
 
 TIB = 1024 * GIB
@@ -45,6 +46,20 @@ def test_data_that_is_read_fills_the_cache_and_no_more(folder: Path, serve: Serv
         handle.flush()
         assert all(handle.pread(MIB, offset) == data for offset in reversed(range(0, 256 * MIB, MIB)))
     assert 0.9 * cache < server.status()["cache_used_bytes"] <= cache
+    assert peak_memory(server.pid) < cache + 64 * MIB
+
+
+def test_large_reads_in_flight_do_not_grow_the_heap(folder: Path, serve: Serve) -> None:
+    """Their buffers come and go between the small, lasting entries of the cache's index."""
+    cache = 256 * MIB
+    server = serve(create(folder, "1G"), f"cache={cache}")
+    write_in_order(server, GIB)
+    restart(server)
+    # Each job is a process, so that the server can tell their sockets apart and read early.
+    run("fio", "--name=load", "--ioengine=nbd", f"--uri={server.uri}", "--rw=randread", "--bs=256k", "--iodepth=4",
+        "--numjobs=4", "--randrepeat=0", "--size=1G")
+    status = server.status()
+    assert status["cache_used_bytes"] > 0.9 * cache and status["early_reads"] > 1000
     assert peak_memory(server.pid) < cache + 64 * MIB
 
 

@@ -36,13 +36,14 @@ struct alignas(kBlockBytes) Block {
 // The deleter of Blocks: an array of blocks that is left uninitialised, so that memory is touched only when used.
 struct BlocksDeleter {
   void operator()(Block* blocks) const;
+  void* allocation = nullptr;
   size_t mapped_bytes = 0;
 };
 using Blocks = std::unique_ptr<Block[], BlocksDeleter>;  // NOLINT(modernize-avoid-c-arrays)
 Blocks make_blocks(size_t count);
 // Like make_blocks(), but in huge pages, so that an I/O has few scatter-gather entries. For long-lived I/O buffers.
 Blocks make_bulk_blocks(size_t count);
-// For a series of buffers of any size. malloc seldom reuses a large aligned one, so thousands would grow the heap.
+// For a series of buffers of any size. A large one returns to the system when it is freed, where malloc would keep it.
 inline Blocks make_passing_blocks(size_t count) {
   return count * kBlockBytes < kMiB ? make_blocks(count) : make_bulk_blocks(count);
 }
