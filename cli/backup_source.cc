@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cerrno>
 #include <cstring>
-#include <utility>
 
 #include "cli/session.h"
 #include "engine/base/block.h"
@@ -60,7 +59,7 @@ void BackupSource::for_each_change(const std::function<void(const Extent&)>& vis
 BackupSource::Data BackupSource::read(std::span<const ByteRange> ranges) {
   Reply reply = call({{"command", "read"}, {"ranges", json_of(ranges)}, {"salvage", true}});
   if (reply.data.size() != total_bytes(ranges)) throw Error(EIO, "the server sent too little data");
-  Data data{std::move(reply.data)};
+  Data data{reply.data};
   if (reply.result.contains("damaged")) reply.result["damaged"].get_to(data.damaged);
   return data;
 }

@@ -31,8 +31,8 @@ class BackupSource {
   };
 
   struct Data {
-    std::vector<std::byte> bytes;  // Of the ranges, end to end.
-    std::set<uint64_t> damaged;    // The offsets of the blocks that could not be read.
+    std::span<const std::byte> bytes;  // Of the ranges, end to end. Valid until the next call of this source.
+    std::set<uint64_t> damaged;        // The offsets of the blocks that could not be read.
   };
 
   explicit BackupSource(const DiskName& disk);

@@ -15,19 +15,12 @@
 #include "disk/connection.h"
 #include "disk/digest.h"
 #include "disk/peer.h"
+#include "engine/base/block.h"
+#include "engine/base/byte_ranges.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
-namespace {
-
-template <class Item>
-Reply reply_with(const std::vector<Item>& items) {
-  const std::span bytes = std::as_bytes(std::span(items));
-  return {{}, {bytes.begin(), bytes.end()}};
-}
-
-}  // namespace
 
 Json BackupService::open(const std::string& point, const std::optional<std::string>& since, const std::string& volume) {
   const auto connect = [&](const std::string& name) {
@@ -79,16 +72,18 @@ uint64_t BackupService::find_changes(uint64_t offset, uint64_t end, std::vector<
 }
 
 Reply BackupService::read(std::span<const ByteRange> ranges, bool salvage) {
-  Reply reply{{{"damaged", Json::array()}}, std::vector<std::byte>(require_within(ranges))};
-  if (ranges.size() > 1 && !reply.data.empty()) {
+  const uint64_t bytes = require_within(ranges);
+  const std::span blocks = reuse_buffer(blocks_in(ranges).size());
+  std::span rest = std::as_writable_bytes(blocks).first(bytes);
+  Reply reply{{{"damaged", Json::array()}}, rest};
+  if (ranges.size() > 1 && bytes > 0) {
     try {
-      source().read_together(ranges, reply.data);
+      source().read_together(ranges, blocks);
       return reply;
     } catch (const Error& error) {
       source().require_damage(error);
     }
   }
-  std::span rest(reply.data);
   for (const ByteRange& range : ranges) {
     const std::span buffer = rest.first(range.bytes);
     rest = rest.subspan(range.bytes);
@@ -103,12 +98,25 @@ Reply BackupService::read(std::span<const ByteRange> ranges, bool salvage) {
 
 Reply BackupService::places(std::span<const ByteRange> ranges) {
   require_within(ranges);
-  return reply_with(source().places(ranges));
+  const std::vector<Pba> places = source().places(ranges);
+  return reply_with(std::as_bytes(std::span(places)));
 }
 
 Reply BackupService::digests(ByteRange range) {
   require_within({&range, 1});
-  return reply_with(source_->digests(range));
+  const std::vector<Digest> digests = source_->digests(range);
+  return reply_with(std::as_bytes(std::span(digests)));
+}
+
+std::span<Block> BackupService::reuse_buffer(size_t blocks) {
+  if (buffer_.size() < blocks) buffer_.resize(blocks);
+  return std::span(buffer_).first(blocks);
+}
+
+Reply BackupService::reply_with(std::span<const std::byte> data) {
+  const std::span copy = std::as_writable_bytes(reuse_buffer(divide_up(data.size(), kBlockBytes))).first(data.size());
+  std::ranges::copy(data, copy.begin());
+  return {{}, copy};
 }
 
 uint64_t BackupService::require_within(std::span<const ByteRange> ranges) {

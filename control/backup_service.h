@@ -1,6 +1,7 @@
 // The requests with which one caller reads a point for a backup.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -12,6 +13,7 @@
 #include "control/session.h"
 #include "disk/connection.h"
 #include "disk/disk.h"
+#include "engine/base/block.h"
 #include "engine/base/types.h"
 
 namespace logdisk {
@@ -34,11 +36,15 @@ class BackupService {
   // Returns the ranges' total length.
   uint64_t require_within(std::span<const ByteRange> ranges);
   Connection& source();
+  std::span<Block> reuse_buffer(size_t blocks);
+  Reply reply_with(std::span<const std::byte> data);
 
   Disk& disk_;
   // The connections keep the two points from being deleted while the backup runs.
   std::unique_ptr<Connection> source_;
   std::unique_ptr<Connection> since_;
+  // Holds the last reply's data. A fresh buffer for each request would cost a page fault for each block.
+  std::vector<Block> buffer_;
 };
 
 }  // namespace logdisk

@@ -48,15 +48,15 @@ class RemoteSession : public Session {
     for (; message.contains("progress"); message = channel_.receive())
       progress(message["progress"].at(0), message["progress"].at(1));
     if (message.contains("error")) throw Error(message.at("code"), "{}", message["error"].get<std::string>());
-    Reply reply{message.at("result")};
-    reply.data.resize(std::min(message.at("data_bytes").get<uint64_t>(), kMaxReadBytes));
-    channel_.receive_data(reply.data);
-    return reply;
+    data_.resize(std::min(message.at("data_bytes").get<uint64_t>(), kMaxReadBytes));
+    channel_.receive_data(data_);
+    return {message.at("result"), data_};
   }
 
  private:
   Descriptor socket_;
   Channel channel_;
+  std::vector<std::byte> data_;
 };
 
 }  // namespace

@@ -3,7 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <vector>
+#include <span>
 
 #include "control/json.h"
 #include "engine/base/progress.h"
@@ -17,7 +17,8 @@ inline constexpr size_t kMaxReadRanges = 256;
 
 struct Reply {  // NOLINT(bugprone-exception-escape): Json's destructor may allocate
   Json result;
-  std::vector<std::byte> data;  // Only for "read", "places" and "digests".
+  // Only for "read", "places" and "digests". Valid until the session's next call, which reuses the memory.
+  std::span<const std::byte> data;
 };
 
 class Session {

@@ -15,6 +15,7 @@
 #include "disk/disk.h"
 #include "disk/peer.h"
 #include "disk/scan_detector.h"
+#include "engine/base/block.h"
 #include "engine/base/error.h"
 #include "engine/base/types.h"
 #include "engine/store/bridging.h"
@@ -61,8 +62,9 @@ class Connection {
   [[nodiscard]] const std::string& point_id() const { return point_id_; }
   // Like read(), but carries on past damage. Returns the offsets of the blocks that it could not read.
   std::vector<uint64_t> salvage(uint64_t offset, std::span<std::byte> buffer);
-  // Reads the ranges, of up to kAtomicBytes in all, in one batch. `buffer` gets them end to end.
-  void read_together(std::span<const ByteRange> ranges, std::span<std::byte> buffer);
+  // Reads the ranges, of up to kAtomicBytes in all, in one batch. `memory` has one block for each that they touch,
+  // and gets them end to end.
+  void read_together(std::span<const ByteRange> ranges, std::span<Block> memory);
   // Where each block of the ranges lies in the store at present. Empty if damage hides that.
   std::vector<Pba> places(std::span<const ByteRange> ranges);
   // Throws `error`, which a request met, unless it comes from damage: an outage says nothing about the blocks.

@@ -60,17 +60,19 @@ void Connection::require_damage(const Error& error) {
   parts_.image.engine.require_readable(view_);
 }
 
-void Connection::read_together(std::span<const ByteRange> ranges, std::span<std::byte> buffer) {
+void Connection::read_together(std::span<const ByteRange> ranges, std::span<Block> memory) {
   const Request request(*this);
   const std::vector<Lba> lbas = blocks_in(ranges);
-  const Blocks memory = make_blocks(lbas.size());
   const Bridging bridging = trial_.next(lbas.size(), parts_.clock.elapsed());
-  parts_.image.engine.read_listed(view_, lbas, {memory.get(), lbas.size()}, Caching::kPass, bridging);
-  const Block* next = memory.get();
+  parts_.image.engine.read_listed(view_, lbas, memory, Caching::kPass, bridging);
+  // A range that ends within a block leaves a gap.
+  std::byte* const start = std::as_writable_bytes(memory).data();
+  uint64_t from = 0;
+  uint64_t to = 0;
   for (const ByteRange& range : ranges) {
-    std::memcpy(buffer.data(), next, range.bytes);
-    buffer = buffer.subspan(range.bytes);
-    next += divide_up(range.bytes, kBlockBytes);
+    if (to != from) std::memmove(start + to, start + from, range.bytes);
+    to += range.bytes;
+    from += divide_up(range.bytes, kBlockBytes) * kBlockBytes;
   }
 }
 

@@ -11,6 +11,7 @@
 #include <cstdint>
 #include <exception>
 #include <functional>
+#include <iterator>
 #include <memory>
 #include <span>
 #include <string>
@@ -21,6 +22,7 @@
 #include "cleaner/placement.h"
 #include "control/json.h"
 #include "control/service.h"
+#include "control/session.h"
 #include "disk/connection.h"
 #include "disk/image.h"
 #include "disk/reports.h"
@@ -283,6 +285,27 @@ TEST(Disk, AnIncrementalBackupNeedsItsExactBase) {
   };
   EXPECT_EQ(backup_since('@' + time), 0);
   EXPECT_EQ(backup_since("@2999-01-01T00:00Z"), ENOENT);
+}
+
+TEST(Disk, ABackupGetsItsRangesEndToEndWhateverItReadBefore) {
+  const auto disk = start_disk(small_geometry(), {});
+  std::vector<std::byte> model(8 * kBlockBytes);
+  Random random(1);
+  std::ranges::generate(model, [&] { return static_cast<std::byte>(random.below(256)); });
+  Connection(*disk, "", false).write(0, model, false);
+  model.resize(2 * model.size());
+  Service service(*disk);
+  service.call({{"command", "create"}, {"name", "a"}}, ignore_progress);
+  service.call({{"command", "backup"}, {"snapshot", "a"}}, ignore_progress);
+  // Some ranges end within a block, and those from 32768 are holes.
+  for (const char* ranges : {"[[0, 32768]]", "[[8192, 100], [0, 8192], [20480, 4097], [4096, 1]]", "[[32768, 8192]]",
+                             "[[4096, 8192], [0, 4096]]", "[[40960, 4096], [32768, 5000]]"}) {
+    std::vector<std::byte> expected;
+    for (const Json& range : Json::parse(ranges))
+      std::ranges::copy(std::span(model).subspan(range[0], range[1]), std::back_inserter(expected));
+    const Reply reply = service.call({{"command", "read"}, {"ranges", Json::parse(ranges)}}, ignore_progress);
+    EXPECT_TRUE(std::ranges::equal(reply.data, expected)) << ranges;
+  }
 }
 
 // The command resolves the user's time to a point's exact time, and that point may be thinned before the next request.
