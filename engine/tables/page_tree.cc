@@ -115,7 +115,7 @@ void PageTree::add_siblings(std::vector<Missing>& missing) {
       if (!parent->children[index] && geometry_.contains(pointer.place))
         missing.push_back({pointer, parent->child_id(index), false});
     }
-    if (cached_pages() + missing.size() > limit_) missing.resize(before);
+    if (with_overhead(cached_pages() + missing.size()) > limit_) missing.resize(before);
   }
 }
 
@@ -179,7 +179,7 @@ void PageTree::adopt_if_current(const Missing& missing, const Block& contents) {
 
 void PageTree::evict() noexcept {
   // Second chance: a page used since it was last considered goes to the back once.
-  while (cached_pages() + inner_nodes_ / 2 > limit_ + borrowed_ && first_evictable_ != nullptr) {
+  while (with_overhead(excess(cached_pages(), borrowed_)) > limit_ && first_evictable_ != nullptr) {
     Node* node = first_evictable_;
     withdraw_from_eviction(node);
     if (node->held() || node->child_count > 0) continue;

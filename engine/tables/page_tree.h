@@ -120,7 +120,7 @@ class PageTree {
   [[nodiscard]] uint64_t unplaced_pages() const { return unplaced_; }
   [[nodiscard]] uint64_t cached_pages() const { return slab_pages_ - spare_.size(); }
   // The memory that the cache has taken, which it never gives back.
-  [[nodiscard]] uint64_t allocated_pages() const { return slab_pages_ + inner_nodes_ / 2; }
+  [[nodiscard]] uint64_t allocated_pages() const { return with_overhead(slab_pages_); }
   [[nodiscard]] uint64_t cache_limit() const { return limit_; }
   // Since the image was opened.
   [[nodiscard]] uint64_t reads_under_lock() const { return reads_under_lock_; }
@@ -135,6 +135,10 @@ class PageTree {
     NodeId id;
     bool needed = true;  // False if it is only read ahead.
   };
+
+  // The memory that so many pages take, in blocks. The sixteenth is for each page's node, its slab's slack, and the
+  // index entry of the cached block that it displaced.
+  [[nodiscard]] uint64_t with_overhead(uint64_t pages) const { return pages + pages / 16 + inner_nodes_ / 2; }
 
   Node* descend(NodeId id, bool create);
   Node* child(Node* parent, size_t index, bool create);
