@@ -14,10 +14,10 @@
 namespace logdisk::thread_memory {
 namespace {
 
-// Changing one of malloc's thresholds stops it from adapting them, so both are set above what a request allocates:
-// a backup and Ceph take 4 MiB at a time. Lower ones would map and unmap memory for each request.
-constexpr int kMapFromBytes = 8 * kMiB;
-constexpr int kTrimFromBytes = 16 * kMiB;
+// Each thread's arena keeps what was freed in it, so larger buffers are mapped, and return to the system at once.
+// Those that come and go with each request take up to 1 MiB and a block; mapping them would cost page faults.
+constexpr int kMapFromBytes = kMiB + kMiB / 8;
+constexpr int kTrimFromBytes = 2 * kMapFromBytes;
 // Freeing this much makes malloc consider trimming the arena.
 constexpr size_t kLargeChunkBytes = kMiB / 8;
 

@@ -3,7 +3,7 @@
 import random
 from pathlib import Path
 
-from helpers.amplification import write_in_order
+from helpers.amplification import fio, write_in_order
 from helpers.disks import BLOCK, Serve, connected, create, noise, refusal, restart
 from helpers.harness import GIB, MIB, logdisk, run
 from helpers.host import mounted, peak_memory
@@ -81,3 +81,20 @@ def test_a_map_many_times_the_cache(folder: Path, serve: Serve) -> None:
         assert [offset for offset in offsets if handle.pread(8, offset) != offset.to_bytes(8)] == []
     logdisk("check", server.image)
     assert peak_memory(server.pid) < cache + 64 * MIB
+
+
+def test_map_pages_fill_the_cache_and_no_more(folder: Path, serve: Serve) -> None:
+    """A page takes more memory than its block, which shows only in a large cache."""
+    cache = GIB
+    server = serve(create(folder, "1T", "--store-size", "8G"), f"cache={cache}", "parallel=off")
+    fio(server, "--rw=write:1020k", "--bs=4k", "--iodepth=32", "--size=300G", "--io_size=1200M")
+    assert 0.9 * cache < peak_memory(server.pid) < cache + 40 * MIB
+
+
+def test_requests_of_mixed_sizes_leave_no_memory_in_their_threads(folder: Path, serve: Serve) -> None:
+    cache, clients = 64 * MIB, 32
+    server = serve(create(folder, "1G"), f"cache={cache}", "parallel=off")
+    write_in_order(server, GIB)
+    run("fio", "--name=load", "--ioengine=nbd", f"--uri={server.uri}", "--rw=randrw", "--bsrange=512-4M",
+        "--iodepth=16", f"--numjobs={clients}", "--size=1G", "--io_size=160M", "--randrepeat=0")
+    assert peak_memory(server.pid) < cache + 80 * MIB + clients * 10 * MIB
