@@ -5,10 +5,15 @@ from pathlib import Path
 
 from helpers.amplification import fio, write_in_order
 from helpers.disks import BLOCK, Serve, connected, create, noise, refusal, restart
-from helpers.harness import GIB, MIB, logdisk, run
+from helpers.harness import GIB, MIB, Server, logdisk, run
 from helpers.host import mounted, peak_memory
 
 TIB = 1024 * GIB
+
+
+def fio_processes(server: Server, jobs: int, *options: str) -> None:
+    """Each job is a process, so that the server can tell their sockets apart and read early."""
+    run("fio", "--name=load", "--ioengine=nbd", f"--uri={server.uri}", f"--numjobs={jobs}", "--randrepeat=0", *options)
 
 
 def test_an_empty_twelve_tebibyte_disk_is_small(folder: Path, serve: Serve) -> None:
@@ -55,9 +60,7 @@ def test_large_reads_in_flight_do_not_grow_the_heap(folder: Path, serve: Serve) 
     server = serve(create(folder, "1G"), f"cache={cache}")
     write_in_order(server, GIB)
     restart(server)
-    # Each job is a process, so that the server can tell their sockets apart and read early.
-    run("fio", "--name=load", "--ioengine=nbd", f"--uri={server.uri}", "--rw=randread", "--bs=256k", "--iodepth=4",
-        "--numjobs=4", "--randrepeat=0", "--size=1G")
+    fio_processes(server, 4, "--rw=randread", "--bs=256k", "--iodepth=4", "--size=1G")
     status = server.status()
     assert status["cache_used_bytes"] > 0.9 * cache and status["early_reads"] > 1000
     assert peak_memory(server.pid) < cache + 64 * MIB
@@ -95,6 +98,5 @@ def test_requests_of_mixed_sizes_leave_no_memory_in_their_threads(folder: Path, 
     cache, clients = 64 * MIB, 32
     server = serve(create(folder, "1G"), f"cache={cache}", "parallel=off")
     write_in_order(server, GIB)
-    run("fio", "--name=load", "--ioengine=nbd", f"--uri={server.uri}", "--rw=randrw", "--bsrange=512-4M",
-        "--iodepth=16", f"--numjobs={clients}", "--size=1G", "--io_size=160M", "--randrepeat=0")
+    fio_processes(server, clients, "--rw=randrw", "--bsrange=512-4M", "--iodepth=16", "--size=1G", "--io_size=160M")
     assert peak_memory(server.pid) < cache + 80 * MIB + clients * 10 * MIB
