@@ -366,8 +366,13 @@ void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices, Disks disk
                       .devices = devices,
                       .disks = disks,
                       .copies = copies};
-  // Pruning a tree makes thousands of calls, in a few loops, so its later calls are sampled ever more thinly.
-  for (uint64_t place = 0, more = 1; more != 0; place += disks == Disks::kTree ? 1 + place / 16 : 1) {
+  // Pruning a tree makes thousands of calls, in a few loops, and a scenario with a replica can make over 100,000
+  // allocations, which would take hours. So their later calls are sampled ever more thinly.
+  const auto skipped_after = [&](uint64_t place) -> uint64_t {
+    if (disks == Disks::kTree) return place / 16;
+    return copies == Copies::kReplica && fault == Fault::kMemory ? place / 256 : 0;
+  };
+  for (uint64_t place = 0, more = 1; more != 0; place += 1 + skipped_after(place)) {
     naming(fmt::format("seed {}, fault {} at {}", seed, static_cast<int>(fault), place),
            [&] { more = Simulation(seed, tally, habits).run_short(fault, place) ? 1 : 0; });
   }

@@ -56,7 +56,8 @@ enum class Fault {
 };
 
 // One short scenario, repeated with the fault at each call in turn where it can strike. Afterwards the disk must work
-// without a restart, unless the error was fatal, which only a failed write or a lack of memory may be.
+// without a restart, unless the error was fatal, which only a failed write or a lack of memory may be. A tree's later
+// calls are only sampled, and so are the later allocations with a replica.
 void sweep(uint64_t seed, Fault fault, Tally& tally, Devices devices = Devices::kStore, Disks disks = Disks::kOne,
            Copies copies = Copies::kOne);
 
